@@ -590,6 +590,11 @@ spec:
                     maxLength: 16384
                     type: string
                     description: A system message for prompts that have none.
+                  keepSystemMessages:
+                    type: boolean
+                    description: Keep the system messages that the sources hold. With `false` they are dropped, and `system`
+                      takes their place.
+                    default: true
                   chatTemplate:
                     maxLength: 16384
                     minLength: 1
@@ -617,9 +622,11 @@ spec:
                     enum:
                     - v1
                     - v2
+                    - v3
                     type: string
-                    description: '`v2` corrects what `v1` misreads, such as a table in a `.txt` file or a log with one message
-                      in each row. `v1` warns wherever they differ. It stays the default because changed prompts mean retraining.'
+                    description: Each corrects what the one before misreads, such as a table in a `.txt` file (`v2`) or JSON
+                      saved as text (`v3`). Changed prompts mean retraining, so an earlier one reads as it always has, and
+                      warns where they differ.
                     default: v1
                   maxTokens:
                     minimum: 1

@@ -58,6 +58,8 @@ class Prompts(Section):
     """How many prompts to set aside, but never more than a quarter of them."""
     system: str | None = Field(None, max_length=16384)
     """A system message for prompts that have none."""
+    keep_system_messages: bool = True
+    """Keep the system messages that the sources hold. With `false` they are dropped, and `system` takes their place."""
     chat_template: str | None = Field(None, min_length=1, max_length=16384)
     """A Jinja chat template in place of the model's own, for training and for serving."""
     chat_template_kwargs: Free = Field(default_factory=dict)
@@ -66,8 +68,8 @@ class Prompts(Section):
     """Stop strings, for training and for serving. A response ends at the first one, which is cut from its text."""
     tools: bool = False
     """Keep each row's tool definitions and its earlier tool calls and results, for the chat template."""
-    parser: Literal["v1", "v2"] = "v1"
-    """`v2` corrects what `v1` misreads, such as a table in a `.txt` file or a log with one message in each row. `v1`
-    warns wherever they differ. It stays the default because changed prompts mean retraining."""
+    parser: Literal["v1", "v2", "v3"] = "v1"
+    """Each corrects what the one before misreads, such as a table in a `.txt` file (`v2`) or JSON saved as text
+    (`v3`). Changed prompts mean retraining, so an earlier one reads as it always has, and warns where they differ."""
     max_tokens: int = Field(1024, ge=1)
     """Prompts with more tokens than this are left out, with a warning that counts them."""

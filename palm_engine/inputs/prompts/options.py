@@ -15,7 +15,7 @@ class Options(NamedTuple):
 
     @classmethod
     def of(cls, prompts: Prompts, keep_columns: bool = False) -> Self:
-        return cls(keep_columns, prompts.tools, prompts.parser == "v2")
+        return cls(keep_columns, prompts.tools, prompts.parser != "v1")
 
     def changed(self) -> dict[str, bool]:
         return {name: value for name, value in self._asdict().items() if value}
