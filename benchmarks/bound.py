@@ -14,9 +14,8 @@ import numpy as np
 import palm_engine
 from benchmarks import bound_pools as pools
 from palm_engine.portfolio.bound import bound_leads, comparable_means, largest_bound, served_corners
-from palm_engine.portfolio.rounds import next_round
+from palm_engine.portfolio.rounds import Rounds, next_round
 from palm_engine.portfolio.scale import Scale
-from palm_engine.portfolio.schedule import Rounds
 from palm_engine.portfolio.selection import select_quickly
 from palm_engine.portfolio.weights import random_weights
 

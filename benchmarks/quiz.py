@@ -13,7 +13,7 @@ import numpy as np
 
 from palm_engine.core.records import QuizQuestion
 from palm_engine.portfolio.dispatch import select
-from palm_engine.portfolio.quiz import choose_pairs
+from palm_engine.portfolio.pairs import choose_pairs
 from palm_engine.portfolio.weights import random_weights
 from palm_engine.serving.router.quiz import Quiz
 

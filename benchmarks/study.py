@@ -25,8 +25,8 @@ from palm_engine.plan.naming import canonical
 from palm_engine.plan.refining import better_ones
 from palm_engine.plan.runs import Run
 from palm_engine.portfolio.adaptive import propose
+from palm_engine.portfolio.assessment import estimate
 from palm_engine.portfolio.dispatch import select
-from palm_engine.portfolio.estimation import estimate
 from palm_engine.portfolio.gaps import certified_gap, contradiction, pool_gap
 from palm_engine.portfolio.scale import Scale
 from palm_engine.portfolio.selection import select_exact

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
+from functools import partial
 from numbers import Real
 from typing import Literal
 
@@ -11,14 +12,14 @@ from numpy.typing import ArrayLike
 
 from palm_engine.core.errors import InputError
 from palm_engine.core.estimates import Estimates, Gain
-from palm_engine.portfolio import cautions
+from palm_engine.portfolio import doubts
 from palm_engine.portfolio.arrays import Floats, Rows
+from palm_engine.portfolio.assessment import Candidates, assess
 from palm_engine.portfolio.checks import MOST_OBJECTIVES, check_count, check_number, check_selection, checked_weights
 from palm_engine.portfolio.dispatch import Method, select
-from palm_engine.portfolio.estimation import estimate
-from palm_engine.portfolio.floors import Floor, clearance, why_none_qualifies
+from palm_engine.portfolio.floors import Floor
 from palm_engine.portfolio.gaps import pool_gap
-from palm_engine.portfolio.scale import ScaleOver, scale_of
+from palm_engine.portfolio.scale import ScaleOver
 from palm_engine.portfolio.usage import perplexity, shares
 
 _LARGEST_SCORE = 1e300
@@ -163,37 +164,42 @@ def prune_named(
     if rewards.ndim == 3 and np.abs(rewards).max() > _LARGEST_SCORE:
         raise InputError(f"scores above {_LARGEST_SCORE:g} are too large to compare; rescale them")
     by_prompt = rewards if rewards.ndim == 3 else rewards[:, None]
-    cleared = clearance(by_prompt, floors, None if base is None else by_prompt[base])
-    rows = np.flatnonzero(cleared.qualifies)
-    if len(rows) == 0:
-        raise InputError(why_none_qualifies(floors, cleared, objectives))
     scores = by_prompt * np.where(minimized, -1.0, 1.0)
     means = (scores / scores.shape[1]).sum(axis=1)
-    scale = scale_of(means[rows], over)
-    scaled = scale.apply(means)
-    pool = scaled[rows]
-    selection = select(
-        pool,
-        () if trained is None else range(len(rows)),
-        None if trained is None else scale.from_training(trained[rows]),
+    candidates = Candidates(
+        ids,
+        objectives,
+        means,
+        scores,
+        by_prompt,
+        floors,
+        base_row=base,
+        base_values=None if base is None else scores[base],
+        base_rewards=None if base is None else by_prompt[base],
+        weights={} if trained is None else dict(enumerate(trained)),
+        missing=None if rewards.ndim == 3 else "there are no scores for each prompt",
+    )
+    choose = partial(
+        select,
         method="exact" if trained is None else "greedy",
         max_policies=max_policies,
         epsilon=epsilon,
         delta=delta,
-        keep=np.flatnonzero(np.isin(rows, keep)).tolist(),
         time_limit=time_limit,
     )
-    chosen = rows[list(selection.chosen)]
+    verdict = assess(candidates, choose, over=over, keep=sorted(set(keep)), target=target_bound, seed=seed)
+    rows, chosen, selection = verdict.qualified, verdict.chosen, verdict.selection
+    assert selection
+    scaled = verdict.scale.apply(means)
+    pool = scaled[rows]
 
-    warnings = list(cautions.on_the_scale(means[rows], objectives, over, scale_remedy)) if over else []
-    warnings += cautions.on_floors(floors, cleared.doubtful()[chosen], [ids[row] for row in chosen], objectives)
-    estimates = None
-    if rewards.ndim == 3:
-        names, scores = [ids[row] for row in rows], scale.apply_to_scores(scores)
-        reference = None if base is None else int(np.searchsorted(rows, base)) if base in rows else scores[base]
-        estimates, _ = estimate(scores[rows], names, selection.chosen, base=reference, target=target_bound, seed=seed)
-        warnings += cautions.on_estimates(estimates, len(chosen))
-        warnings += cautions.on_noise(scores[rows], names, objectives, selection.chosen, over)
+    warnings = list(doubts.on_the_scale(means[rows], objectives, over, scale_remedy)) if over else []
+    warnings += verdict.warnings
+    if estimates := None if candidates.missing else verdict.estimates:
+        warnings += doubts.on_estimates(estimates, len(chosen))
+        names = [ids[row] for row in rows]
+        scores = verdict.scale.apply_to_scores(scores[rows])
+        warnings += doubts.on_noise(scores, names, objectives, selection.chosen, over)
     # The selection's own gap is that of shifted values where some weight has no positive optimum.
     gap = selection.gap if over else pool_gap(pool, selection.chosen)
     usage = shares(pool, selection.chosen)

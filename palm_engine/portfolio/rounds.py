@@ -1,8 +1,10 @@
-"""Who takes part in the next round of evaluation."""
+"""Rounds of evaluation: how many prompts each has, what part of the risk it may use, and who takes part."""
 
+from dataclasses import dataclass
+
+from palm_engine.core.estimates import RISK
 from palm_engine.portfolio.arrays import Rows
 from palm_engine.portfolio.bound import Leads, largest_bound
-from palm_engine.portfolio.schedule import Rounds
 
 # In standard errors: how far behind the portfolio a policy must be, for every preference, to be left out; ...
 _BEATEN = 2.0
@@ -10,6 +12,29 @@ _BEATEN = 2.0
 _SPARE = 0.4
 # ... and how far above the target the measured gap must be for evaluation to give up.
 _OUT_OF_REACH = 3.0
+
+
+@dataclass(frozen=True)
+class Rounds:
+    """Rounds that double the prompts from `first` until they reach `most`."""
+
+    first: int
+    most: int
+
+    @property
+    def sizes(self) -> list[int]:
+        sizes = [min(self.first, self.most)]
+        while sizes[-1] < self.most:
+            sizes.append(min(2 * sizes[-1], self.most))
+        return sizes
+
+    def risk(self, prompts: int) -> float:
+        """Every round is a chance for a bound that is too low, so they share the risk, each by its size."""
+        return RISK * prompts / sum(self.sizes)
+
+    def after(self, prompts: int) -> int:
+        """The size of the next round; after the last, the same."""
+        return next((size for size in self.sizes if size > prompts), prompts)
 
 
 def next_round(groups: list[Leads], chosen: Rows, rounds: Rounds, target: float) -> dict[int, int]:

@@ -10,7 +10,7 @@ from palm_engine.core.tasks import Task
 from palm_engine.evaluation.calibration import Calibration, calibration_key
 from palm_engine.evaluation.measurement import is_empty
 from palm_engine.inputs.prompts import stored_prompts
-from palm_engine.portfolio.quiz import choose_pairs
+from palm_engine.portfolio.pairs import choose_pairs
 from palm_engine.store import Store, responses_key
 
 MOST_QUESTIONS = 64

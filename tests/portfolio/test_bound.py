@@ -8,8 +8,7 @@ from palm_engine.core.estimates import RISK
 from palm_engine.portfolio import bound
 from palm_engine.portfolio.bound import bound_leads, comparable_means, largest_bound
 from palm_engine.portfolio.gains import Gains
-from palm_engine.portfolio.rounds import next_round
-from palm_engine.portfolio.schedule import Rounds
+from palm_engine.portfolio.rounds import Rounds, next_round
 
 
 def bound_of(scores, chosen):

@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from palm_engine.portfolio.quiz import choose_pairs
+from palm_engine.portfolio.pairs import choose_pairs
 from palm_engine.serving.router.quiz import Quiz
 from tests.serving.stand_ins import SCALED, questions_on_a_line
 

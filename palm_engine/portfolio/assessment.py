@@ -1,0 +1,156 @@
+"""From a pool's scores to a portfolio: the floors, the scale, the selection, and then the bound and the gains.
+
+`prune` and the select task both come here.
+"""
+
+import math
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
+from functools import cached_property
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from palm_engine.core.errors import InputError
+from palm_engine.core.estimates import Bound, Estimates
+from palm_engine.portfolio import doubts
+from palm_engine.portfolio.arrays import Floats, Rows
+from palm_engine.portfolio.bootstrap import why_no_estimate
+from palm_engine.portfolio.bound import Leads, Risk, answered, bound_leads, largest_bound, single_round
+from palm_engine.portfolio.floors import Clearance, Floor, clearance, why_none_qualifies
+from palm_engine.portfolio.gains import Gains
+from palm_engine.portfolio.scale import Scale, ScaleOver, scale_of
+from palm_engine.portfolio.selection import Selection
+
+
+@dataclass(frozen=True, eq=False)
+class Candidates:
+    """Measured policies, one in each row, and the floors that they must meet."""
+
+    ids: Sequence[str]
+    objectives: Sequence[str]
+    means: Floats
+    """The value vectors to select by. Higher is better."""
+    values: Floats
+    """Shaped (policies, prompts, objectives), with NaN where a policy was left out of later rounds."""
+    rewards: Floats
+    """The same shape, in the units and directions of the floors."""
+    floors: Sequence[Floor] = ()
+    base_row: int | None = None
+    """The base model's row, if it is a candidate."""
+    base_values: Floats | None = None
+    base_rewards: Floats | None = None
+    weights: Mapping[int, ArrayLike] = field(default_factory=dict)
+    """For each row that was made for a weight, that weight."""
+    missing: str | None = None
+    """Why there are no scores for each prompt. The arrays then hold the means, as if of one prompt."""
+
+    @cached_property
+    def cleared(self) -> Clearance:
+        return clearance(self.rewards, self.floors, self.base_rewards)
+
+    @property
+    def refusal(self) -> str | None:
+        """Why no policy can survive, if none can."""
+        return None if self.cleared.qualifies.any() else why_none_qualifies(self.floors, self.cleared, self.objectives)
+
+
+@dataclass(frozen=True, eq=False)
+class Verdict:
+    qualified: NDArray[np.intp]
+    """The rows that meet the floors. `selection` and `leads` count places among these."""
+    chosen: NDArray[np.intp]
+    """The survivors' rows."""
+    scale: Scale
+    selection: Selection | None
+    """None if the survivors were given."""
+    estimates: Estimates | None = None
+    """None while a survivor has not answered every prompt."""
+    leads: Sequence[Leads] = ()
+    warnings: Sequence[str] = ()
+    """About floors that the survivors barely meet."""
+
+
+def assess(
+    candidates: Candidates,
+    select: Callable[..., Selection] | None,
+    *,
+    over: ScaleOver | None,
+    keep: Rows = (),
+    target: float | None = None,
+    risk: Risk = single_round,
+    seed: int = 0,
+) -> Verdict:
+    """`select` is `dispatch.select` with its options set. The rows in `keep` win ties or, without it, survive."""
+    if candidates.refusal:
+        raise InputError(candidates.refusal)
+    rows = np.flatnonzero(candidates.cleared.qualifies)
+    place_of = {row: place for place, row in enumerate(rows.tolist())}
+    scale = scale_of(candidates.means[rows], over)
+    places, selection = [place_of[row] for row in keep if row in place_of], None
+    if select:
+        trained = [row for row in place_of if row in candidates.weights]
+        weights = np.reshape([scale.from_training(candidates.weights[row]) for row in trained], (-1, len(scale.low)))
+        selection = select(
+            scale.apply(candidates.means[rows]), [place_of[row] for row in trained], weights, keep=places
+        )
+        places = list(selection.chosen)
+    chosen = rows[places]
+    if (answered(candidates.values[chosen]) < candidates.values.shape[1]).any():
+        return Verdict(rows, chosen, scale, selection)
+
+    leads: list[Leads] = []
+    if candidates.missing:
+        estimates = Estimates(Bound(None, 0, missing=candidates.missing, target=target))
+    else:
+        base: Floats | int | None = None
+        if candidates.base_row is not None and candidates.base_row in place_of:
+            base = place_of[candidates.base_row]
+        elif candidates.base_values is not None:
+            base = scale.apply_to_scores(candidates.base_values)
+        scores, ids = scale.apply_to_scores(candidates.values[rows]), [candidates.ids[row] for row in rows]
+        estimates, leads = estimate(scores, ids, places, base=base, target=target, risk=risk, seed=seed)
+    survivors = [candidates.ids[row] for row in chosen]
+    doubtful = candidates.cleared.doubtful()[chosen]
+    warnings = list(doubts.on_floors(candidates.floors, doubtful, survivors, candidates.objectives))
+    return Verdict(rows, chosen, scale, selection, estimates, leads, warnings)
+
+
+def estimate(
+    scores: Floats,
+    ids: Sequence[str],
+    chosen: Rows,
+    *,
+    base: Floats | int | None = None,
+    target: float | None = None,
+    risk: Risk = single_round,
+    seed: int = 0,
+) -> tuple[Estimates, list[Leads]]:
+    """Also gives the leads behind the bound. `base` is the base model's row or, if it is no candidate, its scores."""
+    prompts = scores.shape[1]
+    if reason := why_no_estimate(scores):
+        return Estimates(Bound(None, prompts, missing=reason, target=target)), []
+    groups = bound_leads(scores, chosen, risk, seed)
+    delta = largest_bound(groups)
+    needed = _prompts_needed(groups, target) if target is not None and delta > target else None
+
+    complete = np.flatnonzero(answered(scores) == prompts)
+    compared = np.concatenate([scores[complete], base[None]]) if isinstance(base, np.ndarray) else scores[complete]
+    gains = Gains(compared, len(complete), np.searchsorted(complete, chosen), risk(prompts), seed)
+    base_row = int(np.searchsorted(complete, base)) if isinstance(base, int) else len(complete)
+    estimates = Estimates(
+        bound=Bound(delta, prompts, target=target, prompts_needed=needed),
+        over_base=None if base is None else gains.over(base_row),
+        over_best_single=gains.over_best_single(),
+        best_single=ids[complete[gains.best_single]],
+    )
+    return estimates, groups
+
+
+def _prompts_needed(groups: list[Leads], target: float) -> int | None:
+    """Rounded up to two digits, as it is a rough figure."""
+    needed = max(group.prompts_for(target) for group in groups)
+    if not needed < 1e15:
+        return None
+    step = 10 ** max(0, int(math.log10(needed)) - 1)
+    return int(math.ceil(needed / step) * step)
