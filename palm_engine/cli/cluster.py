@@ -10,7 +10,7 @@ from palm_engine.core.errors import InputError, RunError
 from palm_engine.core.ledger import Ledger
 from palm_engine.core.shards import ledger_in
 from palm_engine.plan import Plan, plan
-from palm_engine.spec import GROUP, PLURAL, PortfolioSpec, parse_spec
+from palm_engine.spec import GROUP, PLURAL, PortfolioSpec, parse_stored_spec
 from palm_engine.spec.portfolio import NAME_PATTERN
 
 Object = dict[str, Any]
@@ -20,7 +20,7 @@ _TIMEOUT_SECONDS = 120
 
 def read_portfolio(name: str, namespace: str | None, context: str | None) -> tuple[Object, PortfolioSpec, Ledger]:
     portfolio = read_object(name, namespace, context)
-    return portfolio, parse_spec(portfolio["spec"]), read_ledger(portfolio, context)
+    return portfolio, parse_stored_spec(portfolio), read_ledger(portfolio, context)
 
 
 def read_object(name: str, namespace: str | None, context: str | None) -> Object:

@@ -12,7 +12,7 @@ from palm_engine.cli.summary import print_outcome
 from palm_engine.cli.terminal import console, describe_weight, printable
 from palm_engine.core.errors import InputError, RunError
 from palm_engine.plan import Plan, Run
-from palm_engine.spec import parse_spec
+from palm_engine.spec import parse_stored_spec
 from palm_engine.spec.status import Status
 
 EXAMPLES = """\
@@ -33,7 +33,7 @@ def run(args: argparse.Namespace) -> int:
     planned, objectives, trouble = None, [], None
     # The status is most wanted when the spec or the ledger is what is wrong.
     try:
-        spec = parse_spec(portfolio["spec"])
+        spec = parse_stored_spec(portfolio)
         objectives = spec.objective_names
         planned = cluster.plan_of(portfolio, spec, cluster.read_ledger(portfolio, args.context))
     except (InputError, RunError) as error:

@@ -1,6 +1,7 @@
 """What every part of the spec shares."""
 
-from typing import Annotated, Any, ClassVar, NamedTuple
+from types import UnionType
+from typing import Annotated, Any, ClassVar, NamedTuple, Union, get_args, get_origin
 
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, WithJsonSchema
 from pydantic.alias_generators import to_camel
@@ -29,6 +30,15 @@ class Section(BaseModel):
     def changed(self, *left_out: str) -> dict[str, Any]:
         """The fields that differ from their defaults. Hashing only these lets later releases add fields freely."""
         return self.model_dump(mode="json", exclude_defaults=True, exclude=set(left_out))
+
+
+def section_in(annotation: Any) -> type[BaseModel] | None:
+    """The section that a field holds, alone or in a list."""
+    if isinstance(annotation, type) and issubclass(annotation, BaseModel):
+        return annotation
+    if get_origin(annotation) in (list, Union, UnionType):
+        return next(filter(None, map(section_in, get_args(annotation))), None)
+    return None
 
 
 def exactly_one(*fields: str) -> Rule:

@@ -1,15 +1,17 @@
 """The CustomResourceDefinition, generated from the models: `python -m palm_engine.spec.crd`."""
 
+import json
 import sys
-from types import UnionType
-from typing import Any, Union, get_args, get_origin
+from typing import Any
 
 import yaml
 from pydantic import BaseModel, TypeAdapter
 from pydantic.fields import FieldInfo
 
-from palm_engine.spec.portfolio import GROUP, NAME_RULE, PLURAL, VERSION, Portfolio, PortfolioSpec
+from palm_engine.spec.base import section_in
+from palm_engine.spec.portfolio import GROUP, NAME_RULE, PLURAL, Portfolio, PortfolioSpec
 from palm_engine.spec.status import Status
+from palm_engine.spec.versions import LATEST_VERSION, NEW_DEFAULTS, STORED_VERSION
 
 Schema = dict[str, Any]
 
@@ -26,28 +28,18 @@ _COLUMNS = (
 
 
 def crd() -> Schema:
-    root = {
-        "type": "object",
-        "description": description(Portfolio.__doc__),
-        "required": ["spec"],
-        "properties": {
-            "apiVersion": {"type": "string"},
-            "kind": {"type": "string"},
-            "metadata": {"type": "object"},
-            "spec": section_schema(PortfolioSpec),
-            # Helm and Flux take an object with no status for ready, and one with another generation for in progress.
-            "status": section_schema(Status, with_defaults=False) | {"default": {"observedGeneration": -1}},
-        },
-        "x-kubernetes-validations": [{"rule": NAME_RULE.cel, "message": NAME_RULE.message}],
-    }
-    version = {
-        "name": VERSION,
-        "served": True,
-        "storage": True,
-        "subresources": {"status": {}},
-        "additionalPrinterColumns": [{"name": name, "type": kind, "jsonPath": path} for name, kind, path in _COLUMNS],
-        "schema": {"openAPIV3Schema": root},
-    }
+    """The versions have the same fields, so the API server converts between them with no webhook."""
+    versions = [
+        {
+            "name": version,
+            "served": True,
+            "storage": version == STORED_VERSION,
+            "subresources": {"status": {}},
+            "additionalPrinterColumns": [{"name": name, "type": kind, "jsonPath": at} for name, kind, at in _COLUMNS],
+            "schema": {"openAPIV3Schema": portfolio_schema(version)},
+        }
+        for version in (STORED_VERSION, LATEST_VERSION)
+    ]
     return {
         "apiVersion": "apiextensions.k8s.io/v1",
         "kind": "CustomResourceDefinition",
@@ -56,13 +48,42 @@ def crd() -> Schema:
             "group": GROUP,
             "scope": "Namespaced",
             "names": {"kind": "Portfolio", "listKind": "PortfolioList", "plural": PLURAL, "singular": "portfolio"},
-            "versions": [version],
+            "versions": versions,
         },
     }
 
 
+def portfolio_schema(version: str) -> Schema:
+    spec = section_schema(PortfolioSpec)
+    if version == LATEST_VERSION:
+        for path, default in NEW_DEFAULTS.items():
+            field_at(spec, path)["default"] = default
+    return {
+        "type": "object",
+        "description": description(Portfolio.__doc__),
+        "required": ["spec"],
+        "properties": {
+            "apiVersion": {"type": "string"},
+            "kind": {"type": "string"},
+            "metadata": {"type": "object"},
+            "spec": spec,
+            # Helm and Flux take an object with no status for ready, and one with another generation for in progress.
+            "status": section_schema(Status, with_defaults=False) | {"default": {"observedGeneration": -1}},
+        },
+        "x-kubernetes-validations": [{"rule": NAME_RULE.cel, "message": NAME_RULE.message}],
+    }
+
+
+def field_at(schema: Schema, path: str) -> Schema:
+    for step in path.split("."):
+        schema = schema["properties"][step.removesuffix("[]")]
+        schema = schema["items"] if step.endswith("[]") else schema
+    return schema
+
+
 def crd_text() -> str:
-    body = yaml.safe_dump(crd(), sort_keys=False, allow_unicode=True, width=120)
+    # Through JSON, so that a default which both versions share is not written as an alias.
+    body = yaml.safe_dump(json.loads(json.dumps(crd())), sort_keys=False, allow_unicode=True, width=120)
     return f"# Generated from palm_engine/spec by 'make generate'. Do not edit.\n{body}"
 
 
@@ -86,7 +107,7 @@ def section_schema(section: type[BaseModel], with_defaults: bool = True) -> Sche
 
 def _field_schema(field: FieldInfo, with_defaults: bool) -> Schema:
     schema = _structural(TypeAdapter(field.rebuild_annotation()).json_schema())
-    if section := _section_in(field.annotation):
+    if section := section_in(field.annotation):
         nested = section_schema(section, with_defaults)
         schema = {**schema, "items": nested} if schema.get("type") == "array" else nested
     if field.description:
@@ -95,14 +116,6 @@ def _field_schema(field: FieldInfo, with_defaults: bool) -> Schema:
         # An empty block is enough: the API server then fills in its fields' defaults.
         schema["default"] = {} if isinstance(field.default, BaseModel) else field.default
     return schema
-
-
-def _section_in(annotation: Any) -> type[BaseModel] | None:
-    if isinstance(annotation, type) and issubclass(annotation, BaseModel):
-        return annotation
-    if get_origin(annotation) in (list, Union, UnionType):
-        return next(filter(None, map(_section_in, get_args(annotation))), None)
-    return None
 
 
 def _structural(schema: Schema) -> Schema:

@@ -4,13 +4,15 @@ import difflib
 import re
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Any, TypeVar, get_args
+from typing import Any, TypeVar
 
 from pydantic import BaseModel, ValidationError
 from pydantic_core import ErrorDetails
 
 from palm_engine.core.errors import InputError
+from palm_engine.spec.base import section_in
 from palm_engine.spec.portfolio import NAME_RULE, Portfolio, PortfolioSpec
+from palm_engine.spec.versions import LATEST_API_VERSION, cached_only_on_a_claim, write_new_defaults
 from palm_engine.spec.yaml_documents import MAX_VALUES, read_documents
 
 _Parsed = TypeVar("_Parsed", bound=BaseModel)
@@ -22,18 +24,31 @@ def load_manifest(path: Path) -> Portfolio:
     portfolios = [document for document in documents if document.get("kind") == "Portfolio"]
     if len(portfolios) != 1:
         raise InputError(f"{path} must hold one object with 'kind: Portfolio', and has {len(portfolios)}")
-    document = {key: value for key, value in portfolios[0].items() if key != "status"}
+    return parse_portfolio(portfolios[0])
+
+
+def parse_portfolio(given: Mapping[str, Any]) -> Portfolio:
+    document = _without_nulls({key: value for key, value in given.items() if key != "status"})
+    if document.get("apiVersion") == LATEST_API_VERSION and isinstance(document.get("spec"), dict):
+        write_new_defaults(document["spec"])
     return _validate(Portfolio, document, "")
 
 
 def parse_spec(spec: Mapping[str, Any]) -> PortfolioSpec:
-    return _validate(PortfolioSpec, spec, "spec")
+    """What the spec leaves out gets the models' own defaults, which are v1alpha1's."""
+    return _validate(PortfolioSpec, _without_nulls(spec), "spec")
+
+
+def parse_stored_spec(portfolio: Mapping[str, Any]) -> PortfolioSpec:
+    """Of an object from the API server, which has written out the defaults of the version that it was made in."""
+    spec = portfolio.get("spec", {})
+    return parse_spec({**spec, "storage": cached_only_on_a_claim(spec.get("storage") or {})})
 
 
 def _validate(model: type[_Parsed], document: Mapping[str, Any], root: str) -> _Parsed:
     try:
         # Strict, as the API server is: "5" and true are no numbers.
-        return model.model_validate(_without_nulls(document), strict=True)
+        return model.model_validate(document, strict=True)
     except ValidationError as error:
         # A misspelt field also shows as a missing one; the misspelling is the news.
         problems = sorted(error.errors(), key=lambda problem: problem["type"] != "extra_forbidden")
@@ -105,9 +120,5 @@ def _fields_at(model: type[BaseModel], location: tuple[int | str, ...]) -> list[
     for part in location:
         if isinstance(part, str):
             annotation = next(field.annotation for field in model.model_fields.values() if field.alias == part)
-            model = next(
-                kind
-                for kind in (annotation, *get_args(annotation))
-                if isinstance(kind, type) and issubclass(kind, BaseModel)
-            )
+            model = section_in(annotation) or model
     return [field.alias or name for name, field in model.model_fields.items()]

@@ -4,12 +4,7 @@ from typing import Literal, Self
 
 from pydantic import Field, model_validator
 
-from palm_engine.spec.base import Free, Rule, Section, Text, check
-
-_CACHE_NEEDS_A_CLAIM = Rule(
-    "!self.modelCache || !has(self.url) || has(self.claimName)",
-    "modelCache keeps models on a claim; give claimName beside url",
-)
+from palm_engine.spec.base import Free, Section, Text
 
 
 class Pod(Section):
@@ -120,11 +115,12 @@ class Storage(Section):
     credentials_secret: Text | None = None
     """A Secret whose keys become the environment of whatever reads the store, such as `AWS_ACCESS_KEY_ID`."""
     model_cache: bool = False
-    """On a cluster, a Job without a GPU downloads hub models once, to the claim, where Jobs and vLLM read them."""
-
-    rules = (_CACHE_NEEDS_A_CLAIM,)
+    """On a cluster, a Job without a GPU downloads hub models once, to the claim, where Jobs and vLLM read them.
+    With `url` and no `claimName` there is no claim, and nothing is cached."""
 
     @model_validator(mode="after")
     def _cache_has_a_claim(self) -> Self:
-        check(not self.model_cache or self.url is None or self.claim_name is not None, _CACHE_NEEDS_A_CLAIM)
+        # The CRD has no such rule, as the API server cannot tell v1beta1's default from a value that was given.
+        if self.model_cache and self.url is not None and self.claim_name is None:
+            raise ValueError("modelCache keeps models on a claim; give claimName beside url")
         return self

@@ -24,7 +24,6 @@ from palm_engine.spec.serving import Serving
 from palm_engine.spec.training import MAX_RANK, Evaluation, GivenPolicy, Training
 
 GROUP = "palm.dev"
-VERSION = "v1alpha1"
 PLURAL = "portfolios"
 
 # The router's Service takes the Portfolio's name.
@@ -184,7 +183,7 @@ class Metadata(Section):
 class Portfolio(Section):
     """A small set of language models that holds a near-optimal one for every weighting of the objectives."""
 
-    api_version: Literal["palm.dev/v1alpha1"]
+    api_version: Literal["palm.dev/v1beta1", "palm.dev/v1alpha1"]
     kind: Literal["Portfolio"]
     metadata: Metadata
     spec: PortfolioSpec

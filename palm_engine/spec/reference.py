@@ -4,20 +4,21 @@ import json
 import sys
 from collections.abc import Iterator
 
-from palm_engine.spec.crd import Schema, crd
+from palm_engine.spec.crd import Schema, field_at, portfolio_schema
+from palm_engine.spec.versions import LATEST_VERSION, NEW_DEFAULTS, STORED_VERSION
 
 _HEAD = """\
 <!-- Generated from palm_engine/spec by 'make generate'. Do not edit. -->
 # Portfolio reference
 
-This page lists every field of a Portfolio (`apiVersion: palm.dev/v1alpha1`, `kind: Portfolio`): first the
+This page lists every field of a Portfolio (`apiVersion: palm.dev/v1beta1`, `kind: Portfolio`): first the
 [`spec`](#spec) that you write, then the [`status`](#status) that the operator reports. `kubectl explain portfolio.spec`
 shows the same text. [How it works](how-it-works.md) defines the terms.
 """
 
 
 def reference_text() -> str:
-    root = crd()["spec"]["versions"][0]["schema"]["openAPIV3Schema"]
+    root = portfolio_schema(LATEST_VERSION)
     rules = [f"{rule['message']}.\n" for rule in root["x-kubernetes-validations"]]
     blocks = [block for name in ("spec", "status") for block in _blocks(name, root["properties"][name])]
     # Blocks with the same fields share one table, under the path that is nested least.
@@ -25,7 +26,21 @@ def reference_text() -> str:
     for path, schema in sorted(blocks, key=lambda block: block[0].count(".")):
         paths.setdefault(_shape(schema), []).append(path)
     sections = [_section(path, schema, paths) for path, schema in blocks if paths[_shape(schema)][0] == path]
-    return "\n".join([_HEAD, *rules, *sections])
+    return "\n".join([_HEAD, *rules, *sections, _older_defaults()])
+
+
+def _older_defaults() -> str:
+    spec = portfolio_schema(STORED_VERSION)["properties"]["spec"]
+    rows = [
+        f"| `spec.{path}` | `{json.dumps(new)}` | `{json.dumps(field_at(spec, path)['default'])}` |\n"
+        for path, new in NEW_DEFAULTS.items()
+    ]
+    return (
+        f"## Defaults in `{STORED_VERSION}`\n\n"
+        f"`palm.dev/{STORED_VERSION}` has the same fields, and differs only in these defaults. "
+        "[`palm migrate`](upgrading.md#moving-a-manifest-to-v1beta1) writes them out.\n\n"
+        f"| Field | `{LATEST_VERSION}` | `{STORED_VERSION}` |\n|---|---|---|\n{''.join(rows)}"
+    )
 
 
 def _blocks(path: str, schema: Schema) -> Iterator[tuple[str, Schema]]:

@@ -8,7 +8,7 @@ from collections.abc import Callable, Iterator
 from typing import Any
 
 from palm_engine.core.errors import InputError
-from palm_engine.spec import GROUP, Pod, PortfolioSpec, parse_spec
+from palm_engine.spec import GROUP, Pod, PortfolioSpec, parse_stored_spec
 from palm_operator.kube.objects import COMPONENT, MANAGED_BY, Object
 from palm_operator.tasks.jobs import worker_spec
 
@@ -53,7 +53,7 @@ _SECURITY: dict[str, Callable[[Any], bool]] = {
 
 
 def admit(portfolio: Object) -> PortfolioSpec:
-    spec = parse_spec(portfolio.get("spec", {}))
+    spec = parse_stored_spec(portfolio)
     pods = {"jobs.pod": spec.jobs.pod, "serving.pod": spec.serving.pod, "serving.router.pod": spec.serving.router.pod}
     pods["jobs.evaluation.pod"] = spec.jobs.evaluation.pod
     for field, pod in pods.items():

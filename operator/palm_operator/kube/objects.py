@@ -8,7 +8,8 @@ from enum import Enum
 from typing import Any, NamedTuple
 
 from palm_engine.core.digests import digest
-from palm_engine.spec import GROUP, PLURAL, VERSION
+from palm_engine.spec import GROUP, PLURAL
+from palm_engine.spec.versions import STORED_VERSION
 
 Object = dict[str, Any]
 
@@ -58,7 +59,8 @@ RENAMED_FROM = f"{GROUP}/renamed-from"
 
 
 class Kind(Enum):
-    Portfolio = (f"{GROUP}/{VERSION}", PLURAL)
+    # Every release's CRD serves this version, so the operator and the CRD can be upgraded in either order.
+    Portfolio = (f"{GROUP}/{STORED_VERSION}", PLURAL)
     Job = ("batch/v1", "jobs")
     Deployment = ("apps/v1", "deployments")
     Service = ("v1", "services")
