@@ -10,8 +10,8 @@ from pathlib import Path
 
 import transformers
 
-from palm_engine.generation.models import base_model
-from palm_engine.generation.questions import training_questions
+from palm_engine.generation.base import base_model
+from palm_engine.generation.tokenizing import training_prompts
 from palm_engine.inputs.feasibility import assess
 from palm_engine.inputs.memory import GIB
 from tests.tiny_models import chat_tokenizer
@@ -50,7 +50,7 @@ def main():
         for name, changes in CASES.items():
             runs = usual.changed(training={"lora": {"lastLayers": None, "rank": 16}}).changed(**changes)
             workspace = runs.workspace()
-            kept = training_questions(workspace, base_model(workspace, runs.sources.model), runs.sources).kept
+            kept = training_prompts(workspace, base_model(workspace, runs.sources.model), runs.sources).kept
             needs = assess(workspace.spec, lambda *_: config.to_dict(), max(len(each.token_ids) for each in kept))
             estimate, measured = sum(needs.memory["training"].values()), peak_bytes(runs)
             print(f"| {name} | {estimate / GIB:.2f} GiB | {measured / GIB:.2f} GiB | {estimate / measured:.2f} |")

@@ -26,8 +26,8 @@ import numpy as np
 
 from palm_engine.core.ledger import Ledger
 from palm_engine.core.records import BatchReport, Sample
+from palm_engine.core.reporting import fitted
 from palm_engine.core.task_format import decode_tasks
-from palm_engine.runtime.reports import fitted
 from palm_engine.spec import parse_spec
 from palm_operator.kube.objects import PORTFOLIO, TASK_KIND, Kind, timestamp
 from tests.cluster.clusters import OwnCluster

@@ -23,13 +23,13 @@ import torch
 import transformers
 from datasets import Dataset
 
+from palm_engine.generation.base import base_model
 from palm_engine.generation.imports import import_trl_without_vllm
 from palm_engine.generation.machine import keep_freed_memory
-from palm_engine.generation.models import Source, base_model
+from palm_engine.generation.models import Source
 from palm_engine.generation.policies import inspect
-from palm_engine.generation.samplers import sampler_for
 from palm_engine.generation.sampling import Decoding
-from palm_engine.generation.vllm_sampler import release_engine
+from palm_engine.generation.vllm_sampler import release_engine, sampler_for
 from palm_engine.training.layout import Layout
 from tests.tiny_models import chat_tokenizer
 from tests.training.runs import Runs, tiny_document

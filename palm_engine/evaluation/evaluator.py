@@ -10,10 +10,10 @@ from palm_engine.evaluation.calibration import Calibration, calibration_key
 from palm_engine.evaluation.measurement import is_repetitive, measure
 from palm_engine.evaluation.skipped import require_scores, scores_of, skipping_warnings
 from palm_engine.evaluation.stored_scores import response_key, sampling_name, store_part, store_whole, stored_responses
-from palm_engine.generation.models import BaseModel
-from palm_engine.generation.questions import Question, batch_of, drawn, evaluation_questions, training_questions
-from palm_engine.generation.samplers import sampler_for
+from palm_engine.generation.models import FrozenBase
 from palm_engine.generation.sampling import Decoding, Mixture, Purpose, Seed, evaluation_decoding, training_decoding
+from palm_engine.generation.tokenizing import TokenizedPrompt, batch_of, drawn, evaluation_prompts, training_prompts
+from palm_engine.generation.vllm_sampler import sampler_for
 from palm_engine.rewards import load_rewards, needs_columns, score_warnings
 from palm_engine.rewards.base import last_question
 from palm_engine.store.workspace import Workspace
@@ -23,10 +23,10 @@ RESPONSES_PER_PART = 512
 
 
 class Evaluator:
-    def __init__(self, workspace: Workspace, task: Task, sources: Sources, base: BaseModel) -> None:
+    def __init__(self, workspace: Workspace, task: Task, sources: Sources, base: FrozenBase) -> None:
         self._workspace, self._task, self._sources, self._base = workspace, task, sources, base
         # Found first, so that too few prompts fail before the training and not after it.
-        self.questions = evaluation_questions(workspace, base, sources)
+        self.questions = evaluation_prompts(workspace, base, sources)
         self.reward_warnings: list[str] = []
         """What the base model's responses show about the rewards."""
 
@@ -71,14 +71,14 @@ class Evaluator:
         of_the_base = stored_responses(store, f"b{task.calibration}", sampling, self._with_keys)
         return measured.model_copy(update={"warnings": skipping_warnings(task.policy, names, responses, of_the_base)})
 
-    def _asked(self) -> list[Question]:
+    def _asked(self) -> list[TokenizedPrompt]:
         """A round must be a random sample even if the user's file is sorted, so the prompts' hashes give the order."""
         if self._task.prompt_count is None:
             return self.questions.kept
         by_hash = {response_key(question.prompt, 0): question for question in self.questions.kept}
         return [by_hash[key] for key in sorted(by_hash)[: self._task.prompt_count]]
 
-    def _keyed(self, questions: list[Question]) -> dict[str, Question]:
+    def _keyed(self, questions: list[TokenizedPrompt]) -> dict[str, TokenizedPrompt]:
         samples = range(self._workspace.spec.evaluation.samples_per_prompt)
         return {response_key(question.prompt, sample): question for question in questions for sample in samples}
 
@@ -88,7 +88,7 @@ class Evaluator:
         for name in (file.removesuffix(".json") for file in workspace.store.names("prompts")):
             if result.endswith(digest(name, workspace.spec.evaluation.changed())[:8]):
                 sources = self._sources.model_copy(update={"evaluation_prompts": name})
-                keys = self._keyed(evaluation_questions(workspace, base, sources).kept)
+                keys = self._keyed(evaluation_prompts(workspace, base, sources).kept)
                 limit = evaluation_decoding(workspace.spec, base).max_tokens
 
                 def completed(key: str, response: Response, limit: int = limit) -> Response:
@@ -104,7 +104,7 @@ class Evaluator:
         training, signs = spec.training, [objective.sign for objective in spec.objectives]
         if training.reward_scale == "raw":
             return Calibration.raw(signs)
-        kept = training_questions(self._workspace, base, self._sources).kept
+        kept = training_prompts(self._workspace, base, self._sources).kept
         questions = [kept[index] for index in drawn(training.calibration_prompts, len(kept), training.seed)]
         seeds = [(Purpose.CALIBRATION, training.seed, index) for index in range(len(questions))]
         progress = self._progress("calibrating", 0, len(questions))
@@ -118,7 +118,7 @@ class Evaluator:
     def _answer(
         self,
         mixture: Mixture,
-        questions: list[Question],
+        questions: list[TokenizedPrompt],
         seeds: Sequence[Seed],
         decoding: Decoding,
         progress: Callable[[int], None],

@@ -16,17 +16,10 @@ from transformers.utils import logging
 from palm_engine.core.outcomes import Policy
 from palm_engine.core.records import Sources
 from palm_engine.export.cards import Written
-from palm_engine.generation.models import (
-    BaseModel,
-    Source,
-    base_model,
-    is_wrapped,
-    load_model,
-    release_memory,
-    source_of,
-)
+from palm_engine.generation.base import base_model
+from palm_engine.generation.models import FrozenBase, Source, is_wrapped, load_model, release_memory, source_of
 from palm_engine.generation.policies import Parameters, inspect, merge_adapter
-from palm_engine.generation.servable import why_not_servable
+from palm_engine.generation.vllm_form import why_converted
 from palm_engine.inputs.adapters import lora_rank_setting
 from palm_engine.serving.defaults import evaluated_sampling
 from palm_engine.spec import PortfolioSpec
@@ -42,7 +35,7 @@ def write_policy(
     on_the_cpu = spec.model_copy(update={"jobs": spec.jobs.model_copy(update={"gpus": 0})})
     base = base_model(replace(workspace, spec=on_the_cpu), sources.model)
     parameters = inspect(_source_of(workspace, sources, policy))
-    reason = why_not_servable(base, parameters)
+    reason = why_converted(base, parameters)
     if sources.model.adapter:
         reason = "that model, itself merged from an adapter, is only in the store"
     rank = None
@@ -96,14 +89,14 @@ def _source_of(workspace: Workspace, sources: Sources, policy: Policy) -> Source
     )
 
 
-def _save_model(base: BaseModel, model: Any, folder: Path) -> None:
+def _save_model(base: FrozenBase, model: Any, folder: Path) -> None:
     # It is replaced below, and transformers refuses to save some that publishers have written.
     model.generation_config = GenerationConfig()
     model.save_pretrained(folder)
     base.save_processor(folder)
 
 
-def _save_adapter(base: BaseModel, parameters: Parameters, folder: Path) -> None:
+def _save_adapter(base: FrozenBase, parameters: Parameters, folder: Path) -> None:
     source = parameters.source
     weights = load_peft_weights(source.name, device="cpu", revision=source.revision)
     save_file(dict(weights), folder / "adapter_model.safetensors", metadata={"format": "pt"})
@@ -114,7 +107,7 @@ def _save_adapter(base: BaseModel, parameters: Parameters, folder: Path) -> None
     config.save_pretrained(str(folder))
 
 
-def _generation_config(spec: PortfolioSpec, base: BaseModel) -> GenerationConfig:
+def _generation_config(spec: PortfolioSpec, base: FrozenBase) -> GenerationConfig:
     """Without a length, which vLLM would take as a limit on every request."""
     sampling = {name: evaluated_sampling(spec)[name] for name in ("temperature", "top_k", "top_p")}
     tokens = {"eos_token_id": base.stop_ids, "bos_token_id": base.tokenizer.bos_token_id}

@@ -19,7 +19,7 @@ from transformers.utils import cached_file
 from palm_engine.core.errors import InputError
 from palm_engine.core.model_shape import longrope_switch
 from palm_engine.core.records import Pin
-from palm_engine.generation.machine import avoid_cudnn_attention, device_for, number_type
+from palm_engine.generation.machine import avoid_cudnn_attention
 from palm_engine.generation.packed import Packs, pack, use_packs
 from palm_engine.generation.stops import StopStrings
 from palm_engine.inputs.fingerprints import locate
@@ -96,7 +96,7 @@ def copy_processor(source: Source, folder: Path) -> None:
             shutil.copyfile(file, folder / name)
 
 
-class BaseModel:
+class FrozenBase:
     """The model that every policy starts from."""
 
     def __init__(
@@ -186,30 +186,6 @@ class BaseModel:
     def _loaded(self) -> tuple[Any, Packs]:
         model = load_model(self.source, self.dtype, self.device).requires_grad_(False)
         return model, pack(model)
-
-
-_cached: dict[tuple[object, ...], BaseModel] = {}
-
-
-def base_model(workspace: Workspace, pin: Pin) -> BaseModel:
-    if pin.adapter:
-        from palm_engine.generation.starting_model import store_starting_model
-
-        store_starting_model(workspace, pin)
-    spec, device = workspace.spec, device_for(workspace.spec.jobs)
-    settings = (
-        source_of(workspace, spec.model, pin),
-        device,
-        number_type(device),
-        spec.prompts.chat_template,
-        tuple(spec.training.stop_token_ids),
-        tuple(spec.prompts.stop),
-    )
-    key = (*settings, pin)
-    if key not in _cached:
-        _cached.clear()
-        _cached[key] = BaseModel(*settings)
-    return _cached[key]
 
 
 def release_memory() -> None:

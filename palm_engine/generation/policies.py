@@ -10,7 +10,7 @@ from transformers import AutoTokenizer
 from transformers.utils import find_adapter_config_file
 
 from palm_engine.core.errors import InputError
-from palm_engine.generation.models import BaseModel, Source, is_wrapped, load_model, text_prefix
+from palm_engine.generation.models import FrozenBase, Source, is_wrapped, load_model, text_prefix
 
 
 @dataclass(frozen=True)
@@ -44,7 +44,7 @@ def inspect(source: Source) -> Parameters:
     return Parameters(source, adapter)
 
 
-def load_policy(base: BaseModel, parameters: Parameters) -> Any:
+def load_policy(base: FrozenBase, parameters: Parameters) -> Any:
     """The transformers model, with the adapter's layers inside it if there is one."""
     if parameters.adapter:
         return load_adapted(base.view(), parameters).get_base_model()
@@ -118,7 +118,7 @@ def wrapped_name(model: Any, name: str) -> str:
     return name.replace("lm_head", head, 1)
 
 
-def _reads_alike(base: BaseModel, source: Source) -> bool:
+def _reads_alike(base: FrozenBase, source: Source) -> bool:
     try:
         tokenizer = AutoTokenizer.from_pretrained(source.name, **source.options)
     except (OSError, ValueError):

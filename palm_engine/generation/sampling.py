@@ -1,4 +1,4 @@
-"""What every sampler takes and gives. `samplers.sampler_for` chooses one."""
+"""What every sampler takes and gives. `vllm_sampler.sampler_for` chooses one."""
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
@@ -6,7 +6,7 @@ from enum import IntEnum
 from typing import Any, Protocol
 
 from palm_engine.core.errors import RunError
-from palm_engine.generation.models import BaseModel
+from palm_engine.generation.models import FrozenBase
 from palm_engine.generation.policies import Parameters
 from palm_engine.generation.stops import StopStrings
 from palm_engine.spec import PortfolioSpec
@@ -67,7 +67,7 @@ class Sampler(Protocol):
         """
 
 
-def training_decoding(spec: PortfolioSpec, base: BaseModel) -> Decoding:
+def training_decoding(spec: PortfolioSpec, base: FrozenBase) -> Decoding:
     training = spec.training
     return Decoding(
         training.max_tokens,
@@ -79,7 +79,7 @@ def training_decoding(spec: PortfolioSpec, base: BaseModel) -> Decoding:
     )
 
 
-def evaluation_decoding(spec: PortfolioSpec, base: BaseModel) -> Decoding:
+def evaluation_decoding(spec: PortfolioSpec, base: FrozenBase) -> Decoding:
     """Greedy decoding has no distribution of its own, so its KL is taken at the training temperature."""
     decoding, evaluation = training_decoding(spec, base), spec.evaluation
     return replace(

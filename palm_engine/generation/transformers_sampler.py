@@ -12,7 +12,7 @@ from palm_engine.core.model_shape import ModelShape
 from palm_engine.generation.decoders import decoder_for
 from palm_engine.generation.gated_lora import Gating
 from palm_engine.generation.lean_lora import lean_lora
-from palm_engine.generation.models import BaseModel
+from palm_engine.generation.models import FrozenBase
 from palm_engine.generation.policies import load_policy
 from palm_engine.generation.sampling import Decoding, Mixture, Rollout, Seed, Tokens, diverged
 from palm_engine.generation.scoring import kl_divergence
@@ -27,7 +27,7 @@ Models = Sequence[tuple[float, Any]]
 
 @dataclass(frozen=True)
 class TransformersSampler:
-    base: BaseModel
+    base: FrozenBase
     jobs: Jobs
 
     def sample(

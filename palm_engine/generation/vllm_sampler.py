@@ -1,5 +1,6 @@
-"""Samples with vLLM, every adapter in one engine, and takes each policy's KL from batched forward passes."""
+"""Samples with vLLM where it can: every adapter in one engine, and each policy's KL from batched forward passes."""
 
+import importlib.util
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -7,18 +8,21 @@ from typing import Any
 import numpy as np
 import torch
 
-from palm_engine.core.errors import RunError
+from palm_engine.core.errors import InputError, RunError, require_extra
+from palm_engine.core.hardware import has_cpu_vllm
 from palm_engine.core.probes import mismatch
-from palm_engine.generation.models import BaseModel, Source, is_wrapped, release_memory
+from palm_engine.generation.models import FrozenBase, Source, is_wrapped, release_memory
 from palm_engine.generation.policies import Parameters, load_policy
 from palm_engine.generation.sampling import Decoding, Mixture, Rollout, Sampler, Seed, Tokens
 from palm_engine.generation.scoring import score
-from palm_engine.generation.servable import why_not_servable
+from palm_engine.generation.transformers_sampler import TransformersSampler
 from palm_engine.generation.vllm_engine import Engine, Responses
+from palm_engine.generation.vllm_form import why_converted
 from palm_engine.inputs.adapters import lora_rank_setting, why_merged
 from palm_engine.inputs.memory import ENGINE_BYTES, ENGINE_SPARE_BYTES
 from palm_engine.spec import PortfolioSpec
 from palm_engine.spec.training import MAX_RANK
+from palm_engine.store.workspace import Workspace
 
 _CPU_SETTINGS = {
     "kv_cache_memory_bytes": 2**30,
@@ -32,13 +36,32 @@ _CHECKED_RESPONSES = 16
 
 @dataclass(frozen=True)
 class _Running:
-    base: BaseModel
+    base: FrozenBase
     model: Source
     engine: Engine
 
 
 # It stays for the process's next call, as the base model does: starting one takes longer than most calls.
 _running: list[_Running] = []
+
+
+def sampler_for(workspace: Workspace, base: FrozenBase) -> Sampler:
+    spec = workspace.spec
+    in_process = TransformersSampler(base, spec.jobs)
+    if spec.evaluation.sampler == "transformers":
+        return in_process
+    on_gpu = base.device.type == "cuda"
+    # Each build of vLLM runs on one kind of device only.
+    runs_here = importlib.util.find_spec("vllm") is not None and has_cpu_vllm() != on_gpu
+    if spec.evaluation.sampler == "auto":
+        return VllmSampler(base, spec, in_process) if runs_here and on_gpu else in_process
+    require_extra("serve", "evaluation.sampler: vllm", "vllm")
+    if not runs_here:
+        raise InputError(
+            f"evaluation.sampler: the installed vLLM does not run on {'a GPU' if on_gpu else 'the CPU'}; "
+            "use auto, or transformers"
+        )
+    return VllmSampler(base, spec, in_process)
 
 
 def release_engine() -> None:
@@ -48,7 +71,7 @@ def release_engine() -> None:
 
 @dataclass(frozen=True)
 class VllmSampler:
-    base: BaseModel
+    base: FrozenBase
     spec: PortfolioSpec
     fallback: Sampler
     """For MOD's mixtures, and for adapters that vLLM cannot load."""
@@ -84,7 +107,7 @@ class VllmSampler:
         progress: Callable[[int], None],
     ) -> list[Rollout] | None:
         """None if vLLM cannot answer for this policy."""
-        if parameters and why_not_servable(self.base, parameters):
+        if parameters and why_converted(self.base, parameters):
             return None
         model = parameters.source if parameters and not parameters.adapter else self.base.source
         rank, length = (parameters and parameters.rank) or 0, max(map(len, prompts)) + decoding.max_tokens

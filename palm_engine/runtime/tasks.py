@@ -7,9 +7,9 @@ from dataclasses import replace
 
 from palm_engine.core.errors import RunError, require_extra
 from palm_engine.core.records import Completion, Deferral, Measurement, Sources, TaskReport
+from palm_engine.core.reporting import failure_of, fitted
 from palm_engine.core.tasks import STORE_KINDS, Task
 from palm_engine.runtime.inventory import note_weight, take_inventory
-from palm_engine.runtime.reports import failure_of, fitted
 from palm_engine.store import Store, checkpoints_key, model_key, naming_a_full_disk, result_key
 from palm_engine.store.leases import LeaseHeld, is_held_by, leased
 from palm_engine.store.workspace import Workspace
@@ -28,7 +28,7 @@ def perform(workspace: Workspace, task: Task) -> Sources | Measurement | None:
             download_models(workspace.spec, sources)
         if sources.model.adapter:
             # Otherwise the first task that loads the model would merge it, while holding a GPU.
-            from palm_engine.generation.starting_model import store_starting_model
+            from palm_engine.generation.base import store_starting_model
 
             store_starting_model(workspace, sources.model)
         return sources

@@ -19,8 +19,8 @@ from typing import Any, TextIO
 from palm_engine.core.errors import InputError, RunError
 from palm_engine.core.pod_logs import report_lines
 from palm_engine.core.records import MAX_REPORT_BYTES, STOPPED, BatchReport, Deferral, Failure, Report, TaskReport
+from palm_engine.core.reporting import failure_of
 from palm_engine.core.task_format import decode_tasks
-from palm_engine.runtime.reports import failure_of
 from palm_engine.runtime.tasks import Perform, perform, report_on
 from palm_engine.spec import parse_spec
 from palm_engine.store import Store

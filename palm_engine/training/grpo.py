@@ -19,10 +19,10 @@ from transformers import AutoConfig, TrainerCallback
 
 from palm_engine.core.tasks import Task
 from palm_engine.evaluation.calibration import Calibration, calibration_key
-from palm_engine.generation.models import BaseModel, Source, is_wrapped, load_model
+from palm_engine.generation.models import FrozenBase, Source, is_wrapped, load_model
 from palm_engine.generation.policies import adapted_layers, names_text_only
-from palm_engine.generation.questions import batch_of, drawn, training_questions
 from palm_engine.generation.sampling import diverged, training_decoding
+from palm_engine.generation.tokenizing import batch_of, drawn, training_prompts
 from palm_engine.rewards import Batch, load_rewards
 from palm_engine.store import checkpoints_key, model_key
 from palm_engine.store.workspace import Stopped, Workspace
@@ -40,7 +40,7 @@ from palm_engine.training.trainer import Trainer
 def train(
     workspace: Workspace,
     task: Task,
-    base: BaseModel,
+    base: FrozenBase,
     layout: Layout,
     told_to_stop: Callable[[], bool],
     server_port: int | None = None,
@@ -60,7 +60,7 @@ def train(
 def build_trainer(
     workspace: Workspace,
     task: Task,
-    base: BaseModel,
+    base: FrozenBase,
     layout: Layout,
     folder: Path,
     server_port: int | None = None,
@@ -69,7 +69,7 @@ def build_trainer(
     """`resume` fetches the checkpoint that the run resumes from, if there is one; the model must fit it."""
     assert task.sources
     spec, training = workspace.spec, workspace.spec.training
-    questions = training_questions(workspace, base, task.sources).kept
+    questions = training_prompts(workspace, base, task.sources).kept
     rewards = load_rewards(workspace, task.sources)
     # A joint run has no weight of its own: its trainer weighs each response's rewards.
     shares = [share / sum(task.weight) for share in task.weight] if task.weight else [1.0] * len(rewards)
@@ -120,7 +120,7 @@ def _for_refining(workspace: Workspace) -> Workspace:
     return replace(workspace, spec=spec.model_copy(update={"training": training, "jobs": jobs}))
 
 
-def _as_resumed(checkpoint: str | None, base: BaseModel, method: str) -> tuple[list[str] | None, bool]:
+def _as_resumed(checkpoint: str | None, base: FrozenBase, method: str) -> tuple[list[str] | None, bool]:
     """The checkpoint's adapted layers, and whether it holds a wrapped text model without its wrapper.
 
     Version 0.1 loaded some wrapped models that way, and adapted the vision towers of others.
@@ -133,7 +133,7 @@ def _as_resumed(checkpoint: str | None, base: BaseModel, method: str) -> tuple[l
     return layers, names_text_only(layers)
 
 
-def _model_to_train(workspace: Workspace, base: BaseModel, layout: Layout, text_only: bool) -> Any:
+def _model_to_train(workspace: Workspace, base: FrozenBase, layout: Layout, text_only: bool) -> Any:
     spec = workspace.spec
     if spec.training.method == "lora" and not spec.jobs.zero_stage and layout.world == 1 and not text_only:
         return base.view()
@@ -210,7 +210,9 @@ class _Checkpointer(TrainerCallback):  # type: ignore[misc]
         self._saved = time.monotonic()
 
 
-def _publish(workspace: Workspace, task: Task, trainer: Trainer, base: BaseModel, folder: Path, effort: Effort) -> None:
+def _publish(
+    workspace: Workspace, task: Task, trainer: Trainer, base: FrozenBase, folder: Path, effort: Effort
+) -> None:
     trainer.model.config.use_cache = getattr(base.config, "use_cache", True)
     if workspace.spec.training.method == "lora":
         # An adapter is served with the base model's tokenizer.

@@ -18,7 +18,7 @@ from palm_engine.core.errors import InputError, RunError, require_extra
 from palm_engine.core.hardware import usable_cores
 from palm_engine.core.records import Failure, Record
 from palm_engine.core.tasks import Task
-from palm_engine.generation.models import BaseModel, is_wrapped
+from palm_engine.generation.models import FrozenBase, is_wrapped
 from palm_engine.runtime.processes import Child, free_port, stop
 from palm_engine.spec import PortfolioSpec
 from palm_engine.store import Lease, model_key
@@ -47,7 +47,7 @@ class Order(Record):
     server_port: int | None
 
 
-def launch(workspace: Workspace, task: Task, base: BaseModel, layout: Layout) -> None:
+def launch(workspace: Workspace, task: Task, base: FrozenBase, layout: Layout) -> None:
     """Returns when the policy is in the store."""
     spec, folder = workspace.spec, workspace.scratch
     if spec.jobs.zero_stage:
@@ -89,7 +89,7 @@ def torchrun_command(layout: Layout, port: int, folder: Path) -> list[str]:
     ]
 
 
-def server_command(spec: PortfolioSpec, base: BaseModel, port: int) -> list[str]:
+def server_command(spec: PortfolioSpec, base: FrozenBase, port: int) -> list[str]:
     """TRL knows which of vLLM's options its weight transfer needs."""
     from trl.scripts.vllm_serve import ScriptArguments, build_command
 

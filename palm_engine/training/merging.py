@@ -10,7 +10,7 @@ from peft.tuners.lora import Linear as LoraLinear
 from safetensors.torch import save_file
 
 from palm_engine.core.errors import InputError
-from palm_engine.generation.models import BaseModel, is_wrapped, load_model, release_memory, text_prefix
+from palm_engine.generation.models import FrozenBase, is_wrapped, load_model, release_memory, text_prefix
 from palm_engine.generation.policies import Parameters, load_adapted, wrapped_name
 from palm_engine.inputs.adapters import why_merged
 from palm_engine.spec.training import MAX_RANK
@@ -18,7 +18,7 @@ from palm_engine.spec.training import MAX_RANK
 Experts = Sequence[tuple[float, Parameters]]
 
 
-def save_soup(base: BaseModel, experts: Experts, folder: Path) -> None:
+def save_soup(base: FrozenBase, experts: Experts, folder: Path) -> None:
     """An adapter where the experts are plain LoRA adapters; otherwise a full model."""
     rank = sum(expert.rank or MAX_RANK + 1 for _, expert in experts)
     if rank <= MAX_RANK and not any(why_merged({}, expert.adapter.to_dict()) for _, expert in experts):
@@ -30,7 +30,7 @@ def save_soup(base: BaseModel, experts: Experts, folder: Path) -> None:
     _save_full(base, experts, folder)
 
 
-def _save_adapter(base: BaseModel, models: Sequence[tuple[float, Any]], rank: int, folder: Path) -> None:
+def _save_adapter(base: FrozenBase, models: Sequence[tuple[float, Any]], rank: int, folder: Path) -> None:
     """Side by side, the factors multiply to exactly the sum of the products; averaged, they would not."""
     downs: dict[str, list[torch.Tensor]] = {}
     ups: dict[str, list[torch.Tensor]] = {}
@@ -61,7 +61,7 @@ def _save_adapter(base: BaseModel, models: Sequence[tuple[float, Any]], rank: in
     ).save_pretrained(str(folder))
 
 
-def _save_full(base: BaseModel, experts: Experts, folder: Path) -> None:
+def _save_full(base: FrozenBase, experts: Experts, folder: Path) -> None:
     """In float32 on the CPU, one expert at a time. The shares sum to 1, so the base model's part comes out whole."""
     cpu = torch.device("cpu")
     soup = load_model(base.source, torch.float32, cpu).requires_grad_(False)

@@ -4,17 +4,15 @@ import json
 import os
 import sys
 import time
-import traceback
 from pathlib import Path
 
 import torch
 from transformers.utils import logging
 
-from palm_engine.core.errors import InputError, RunError
-from palm_engine.core.records import Failure
+from palm_engine.core.reporting import failure_of
+from palm_engine.generation.base import base_model
 from palm_engine.generation.imports import import_trl_without_vllm
 from palm_engine.generation.machine import keep_freed_memory
-from palm_engine.generation.models import base_model
 from palm_engine.spec import parse_spec
 from palm_engine.store import Store, naming_a_full_disk
 from palm_engine.store.workspace import Stopped, Workspace
@@ -47,20 +45,10 @@ def main(folder: Path) -> int:
     except Stopped:
         (folder / STOPPED).touch()
     except Exception as error:
-        traceback.print_exception(error)
         file = folder / f"{FAILURE}{time.monotonic_ns():020}"
-        file.write_text(_failure(error).model_dump_json(), encoding="utf-8")
+        file.write_text(failure_of(error, "RankFailed").model_dump_json(), encoding="utf-8")
         return 1
     return 0
-
-
-def _failure(error: Exception) -> Failure:
-    if isinstance(error, InputError):
-        return Failure(reason="InvalidInput", message=str(error), permanent=True)
-    if isinstance(error, RunError):
-        return Failure(reason=error.reason, message=str(error))
-    name = type(error).__name__
-    return Failure(reason="OutOfMemory" if "MemoryError" in name else "RankFailed", message=f"{name}: {error}")
 
 
 if __name__ == "__main__":

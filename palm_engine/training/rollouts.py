@@ -5,7 +5,7 @@ from contextlib import contextmanager
 from typing import Any
 
 from palm_engine.core.errors import RunError
-from palm_engine.generation.models import BaseModel, is_wrapped
+from palm_engine.generation.models import FrozenBase, is_wrapped
 from palm_engine.spec import PortfolioSpec
 
 # In nats for each token. Rounding in bfloat16 gives about a tenth of this.
@@ -31,7 +31,7 @@ class WeightCheck:
 
 
 @contextmanager
-def colocated_vllm(spec: PortfolioSpec, base: BaseModel) -> Iterator[None]:
+def colocated_vllm(spec: PortfolioSpec, base: FrozenBase) -> Iterator[None]:
     """A vLLM that TRL starts meanwhile gets the pinned commit, the trainer's number type and the run's seed."""
     if spec.jobs.rollouts != "vllm-colocate":
         yield

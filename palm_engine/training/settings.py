@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from trl import GRPOConfig
 
-from palm_engine.generation.models import BaseModel, is_wrapped
+from palm_engine.generation.models import FrozenBase, is_wrapped
 from palm_engine.runtime.processes import free_port
 from palm_engine.spec import PortfolioSpec
 from palm_engine.training.layout import Layout, longest_sequence
@@ -16,7 +16,7 @@ _SERVER_START_SECONDS = 1800.0
 
 
 def grpo_config(
-    spec: PortfolioSpec, base: BaseModel, layout: Layout, weights: list[float], folder: Path, server_port: int | None
+    spec: PortfolioSpec, base: FrozenBase, layout: Layout, weights: list[float], folder: Path, server_port: int | None
 ) -> GRPOConfig:
     training, jobs = spec.training, spec.jobs
     size, count = layout.micro_batches(spec)

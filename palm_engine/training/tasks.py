@@ -13,14 +13,15 @@ from palm_engine.core.oracles import oracle_named
 from palm_engine.core.records import Artifact, Measurement, Sources
 from palm_engine.core.tasks import Task
 from palm_engine.evaluation.evaluator import Evaluator
+from palm_engine.generation.base import base_model
 from palm_engine.generation.imports import import_trl_without_vllm
 from palm_engine.generation.machine import keep_freed_memory
-from palm_engine.generation.models import BaseModel, Source, base_model, release_memory, source_of
+from palm_engine.generation.models import FrozenBase, Source, release_memory, source_of
 from palm_engine.generation.policies import Parameters, inspect, load_policy
-from palm_engine.generation.probes import probe_of
-from palm_engine.generation.questions import training_questions
+from palm_engine.generation.probing import probe_of
 from palm_engine.generation.sampling import Mixture
-from palm_engine.generation.servable import save_servable, why_not_servable
+from palm_engine.generation.tokenizing import training_prompts
+from palm_engine.generation.vllm_form import save_for_vllm, why_converted
 from palm_engine.generation.vllm_sampler import release_engine
 from palm_engine.rewards import release_rewards
 from palm_engine.spec import Model
@@ -48,7 +49,7 @@ class _Work:
     def __init__(self, workspace: Workspace, task: Task, sources: Sources) -> None:
         self._started = time.monotonic()
         self._workspace, self._task, self._sources = workspace, task, sources
-        self._base: BaseModel = base_model(workspace, sources.model)
+        self._base: FrozenBase = base_model(workspace, sources.model)
         self._evaluator = Evaluator(workspace, task, sources, self._base)
 
     def do(self) -> Measurement | None:
@@ -63,7 +64,7 @@ class _Work:
         return None
 
     def _evaluate_base(self) -> Measurement:
-        training = training_questions(self._workspace, self._base, self._sources)
+        training = training_prompts(self._workspace, self._base, self._sources)
         flat = self._evaluator.calibration().warnings(self._workspace.spec)
         warnings = [*flat, *training.warnings, *self._evaluator.questions.warnings]
         measured = self._evaluator.evaluate([])
@@ -92,7 +93,7 @@ class _Work:
         fields = {
             "artifact": artifact,
             "probe": probe_of(self._base, load_policy(self._base, parameters)),
-            "needs_merge": why_not_servable(self._base, parameters) is not None,
+            "needs_merge": why_converted(self._base, parameters) is not None,
             "seconds": seconds,
             "rollouts": effort.rollouts,
         }
@@ -146,14 +147,14 @@ class _Work:
             )
         is_given = task.origin == "given"
         parameters = self._given(task.given, task.weight is not None)[1] if is_given else self._stored(task.policy)
-        if not why_not_servable(self._base, parameters):
+        if not why_converted(self._base, parameters):
             return measured
         # The first release's evaluations made none.
         probe = measured.probe or probe_of(self._base, load_policy(self._base, parameters))
         self._base.unload()
         if not store.has_folder(model_key(task.id)):
             with store.new_folder(model_key(task.id)) as folder:
-                save_servable(self._base, parameters, folder, torch.float32 if probe.is_float32 else torch.bfloat16)
+                save_for_vllm(self._base, parameters, folder, torch.float32 if probe.is_float32 else torch.bfloat16)
         servable = _artifact(self._stored(task.id), stored=True, location=model_key(task.id), revision=None)
         return measured.model_copy(update={"servable": servable, "probe": probe})
 

@@ -12,9 +12,9 @@ from typing_extensions import override
 from palm_engine.core.errors import RunError
 from palm_engine.generation.blocks import is_known, shared_blocks, starting_at
 from palm_engine.generation.gated_lora import Gating
-from palm_engine.generation.questions import Question
 from palm_engine.generation.sampling import Decoding, Purpose, Tokens, diverged
 from palm_engine.generation.scoring import padded_inputs
+from palm_engine.generation.tokenizing import TokenizedPrompt
 from palm_engine.generation.transformers_sampler import batch_size_for, sample_batches
 from palm_engine.spec import Jobs
 from palm_engine.training.curves import CurveRecorder
@@ -33,7 +33,7 @@ class Trainer(GRPOTrainer):  # type: ignore[misc]
 
     def __init__(
         self,
-        questions: Sequence[Question],
+        questions: Sequence[TokenizedPrompt],
         decoding: Decoding,
         jobs: Jobs,
         batch_scale: bool,

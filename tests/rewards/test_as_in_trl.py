@@ -109,12 +109,12 @@ def completions(tokenizer):
 
 
 def scored_by_palm(runs):
-    from palm_engine.generation.models import base_model
-    from palm_engine.generation.questions import batch_of, training_questions
+    from palm_engine.generation.base import base_model
+    from palm_engine.generation.tokenizing import batch_of, training_prompts
 
     workspace, sources = runs.workspace(), runs.sources
     base = base_model(workspace, sources.model)
-    questions = [question for question in training_questions(workspace, base, sources).kept for _ in range(2)]
+    questions = [question for question in training_prompts(workspace, base, sources).kept for _ in range(2)]
     batch = batch_of(base, questions, completions(base.tokenizer), 64)
     return [reward(batch) for reward in load_rewards(workspace, sources)[:-1]]
 

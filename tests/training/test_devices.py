@@ -35,7 +35,7 @@ def test_an_h100_gets_neither_cudnns_attention_nor_the_padding_for_it(runs, monk
     import torch
     from trl import GRPOConfig
 
-    from palm_engine.generation import models
+    from palm_engine.generation import base as bases
 
     def as_on_h100(config, plain=GRPOConfig.__post_init__):
         """There TRL leaves `auto` for the trainer to turn into 128."""
@@ -44,7 +44,7 @@ def test_an_h100_gets_neither_cudnns_attention_nor_the_padding_for_it(runs, monk
         config.pad_to_multiple_of = asked
 
     monkeypatch.setattr(GRPOConfig, "__post_init__", as_on_h100)
-    monkeypatch.setattr(models, "_cached", {})
+    monkeypatch.setattr(bases, "_cached", {})
     torch.backends.cuda.enable_cudnn_sdp(True)
 
     runs.train()

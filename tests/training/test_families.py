@@ -13,7 +13,7 @@ pytestmark = pytest.mark.slow
 
 
 def base_of(runs):
-    from palm_engine.generation.models import base_model
+    from palm_engine.generation.base import base_model
 
     return base_model(runs.workspace(), runs.sources.model)
 
@@ -55,14 +55,14 @@ def stored(runs, task):
 @pytest.mark.parametrize("family", sorted(set(FAMILIES) - {"qwen3.5-attention"}))
 def test_training_sampling_and_scoring_agree_with_a_plain_forward_pass(runs, family):
     from palm_engine.generation.policies import load_policy
-    from palm_engine.generation.questions import training_questions
-    from palm_engine.generation.samplers import sampler_for
     from palm_engine.generation.sampling import training_decoding
     from palm_engine.generation.scoring import score
+    from palm_engine.generation.tokenizing import training_prompts
+    from palm_engine.generation.vllm_sampler import sampler_for
 
     runs = with_family(runs, family)
     workspace, base = runs.workspace(), base_of(runs)
-    prompts = [question.token_ids for question in training_questions(workspace, base, runs.sources).kept]
+    prompts = [question.token_ids for question in training_prompts(workspace, base, runs.sources).kept]
     batch = trainer_for(runs)._generate_and_score_completions(
         [{"prompt": str(row)} for row in (0, len(prompts) - 1) for _ in range(4)]
     )
@@ -93,6 +93,7 @@ def test_a_run_that_version_0_1_began_on_a_wrapped_model_is_finished_and_read_ri
     """That version loaded models with AutoModelForCausalLM, and adapted every linear layer."""
     from transformers import AutoModelForCausalLM
 
+    from palm_engine.generation import base as bases
     from palm_engine.generation import models
     from palm_engine.generation.policies import load_policy
     from palm_engine.training import lora
@@ -102,7 +103,7 @@ def test_a_run_that_version_0_1_began_on_a_wrapped_model_is_finished_and_read_ri
     runs = with_family(runs, family).changed(training={"method": method})
     whole, task = runs.elsewhere(), runs.tasks.trained((1, 1))
     with monkeypatch.context() as old:
-        old.setattr(models, "_cached", {})
+        old.setattr(bases, "_cached", {})
         old.setattr(models, "_architecture", lambda *_: AutoModelForCausalLM)
         old.setattr(lora, "text_prefix", lambda _: "")
         whole.train()
@@ -166,26 +167,26 @@ def test_equal_rewards_leave_the_policy_as_it_was(runs):
 
 
 def test_a_template_in_the_processors_file_is_used_with_a_date_that_never_changes(runs):
-    from palm_engine.generation.questions import training_questions
+    from palm_engine.generation.tokenizing import training_prompts
 
     runs = with_family(runs, "gpt2")
     (runs.root / "gpt2/chat_template.jinja").unlink()
     (runs.root / "gpt2/chat_template.json").write_text(json.dumps({"chat_template": "{{ strftime_now('%d %b %Y') }}"}))
 
-    first, *_ = training_questions(runs.workspace(), base_of(runs), runs.sources).kept
+    first, *_ = training_prompts(runs.workspace(), base_of(runs), runs.sources).kept
 
     assert base_of(runs).tokenizer.decode(first.token_ids) == "26 Jul 2024"
 
 
 def test_a_turns_end_that_is_no_stop_is_warned_of_and_can_be_made_one(runs):
-    from palm_engine.generation.questions import training_questions
+    from palm_engine.generation.tokenizing import training_prompts
 
     template = "{% for message in messages %}{{ message['content'] }}<|im_start|>{% endfor %}"
     runs = runs.changed(prompts={"chatTemplate": template})
     fixed = runs.changed(training={"stopTokenIds": [3]})
 
-    (warning,) = training_questions(runs.workspace(), base_of(runs), runs.sources).warnings
+    (warning,) = training_prompts(runs.workspace(), base_of(runs), runs.sources).warnings
 
     assert warning.endswith("set training.stopTokenIds: [3]")
     assert base_of(fixed).stop_ids == [2, 3]
-    assert training_questions(fixed.workspace(), base_of(fixed), fixed.sources).warnings == []
+    assert training_prompts(fixed.workspace(), base_of(fixed), fixed.sources).warnings == []

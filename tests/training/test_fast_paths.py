@@ -142,7 +142,7 @@ def test_packed_weights_give_the_plain_product_and_never_a_stale_one(monkeypatch
 
 
 def trainer_for(runs):
-    from palm_engine.generation.models import base_model
+    from palm_engine.generation.base import base_model
     from palm_engine.training.grpo import build_trainer
     from palm_engine.training.layout import Layout
 

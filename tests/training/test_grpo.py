@@ -44,9 +44,9 @@ def test_a_cost_is_trained_down_and_beta_holds_the_policy_back(runs):
 
 
 def test_a_policy_is_the_same_whichever_tasks_ran_before_it(runs):
-    from palm_engine.generation import models
+    from palm_engine.generation import base as bases
 
-    models._cached.clear()
+    bases._cached.clear()
     task, alone = runs.train()
     after = runs.elsewhere()
     after.do(after.tasks.base())
@@ -95,7 +95,7 @@ def test_bfloat16_has_the_gradients_of_float32_on_the_same_samples(runs, monkeyp
     import torch
     from torch.optim.optimizer import register_optimizer_step_pre_hook
 
-    from palm_engine.generation import models
+    from palm_engine.generation import base as bases
     from palm_engine.generation import transformers_sampler as sampling
 
     runs, choose = runs.changed(training={"method": method, "learningRate": rate}), sampling.choose
@@ -109,7 +109,7 @@ def test_bfloat16_has_the_gradients_of_float32_on_the_same_samples(runs, monkeyp
     monkeypatch.setattr(sampling, "choose", lambda *arguments: drawn.append(choose(*arguments)) or drawn[-1])
     runs.elsewhere().train()
     monkeypatch.setattr(sampling, "choose", lambda *_: drawn.pop(0))
-    monkeypatch.setattr(models, "number_type", lambda device: torch.bfloat16)
+    monkeypatch.setattr(bases, "number_type", lambda device: torch.bfloat16)
     task, measured = runs.train()
 
     # Of the first step: after it, Adam has magnified the rounding of the smallest components.

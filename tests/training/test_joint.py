@@ -29,7 +29,7 @@ def train_jointly(runs):
 
 
 def joint_trainer(runs):
-    from palm_engine.generation.models import base_model
+    from palm_engine.generation.base import base_model
     from palm_engine.training.grpo import build_trainer
     from palm_engine.training.layout import Layout
 
@@ -114,7 +114,7 @@ def test_a_longer_run_carries_on_from_a_shorter_one_and_ends_as_an_unbroken_one(
 
 
 def test_a_stopped_run_resumes_from_its_checkpoint_and_ends_as_an_unbroken_one(runs):
-    from palm_engine.generation.models import base_model
+    from palm_engine.generation.base import base_model
     from palm_engine.training.grpo import train
     from palm_engine.training.layout import Layout
 

@@ -20,12 +20,12 @@ TEMPLATE = (
 
 
 def rendered(runs):
-    from palm_engine.generation.models import base_model
-    from palm_engine.generation.questions import training_questions
+    from palm_engine.generation.base import base_model
+    from palm_engine.generation.tokenizing import training_prompts
 
     workspace, sources = runs.workspace(), runs.sources
     base = base_model(workspace, sources.model)
-    questions = training_questions(workspace, base, sources)
+    questions = training_prompts(workspace, base, sources)
     return [base.tokenizer.decode(list(question.token_ids)) for question in questions.kept], questions.warnings
 
 
@@ -104,7 +104,7 @@ def test_vllms_rollouts_are_cut_where_the_stop_string_ends(runs, monkeypatch):
     import_trl_without_vllm()
     from trl import GRPOTrainer
 
-    from palm_engine.generation.models import base_model
+    from palm_engine.generation.base import base_model
     from palm_engine.training.grpo import build_trainer
     from palm_engine.training.layout import Layout
     from palm_engine.training.settings import rollout_settings

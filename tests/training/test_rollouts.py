@@ -25,7 +25,7 @@ def train_with_vllm(monkeypatch):
         unavailable("vLLM is not installed")
     from trl.scripts import vllm_serve
 
-    from palm_engine.generation.models import base_model
+    from palm_engine.generation.base import base_model
     from palm_engine.training.launch import launch
     from tests.training.cpu_vllm import sitecustomize
 
@@ -89,7 +89,7 @@ def test_a_colocated_vllm_gets_the_pinned_commit_and_the_runs_seed(runs, monkeyp
     import_trl_without_vllm()
     from trl.generation import vllm_generation
 
-    from palm_engine.generation.models import base_model
+    from palm_engine.generation.base import base_model
     from palm_engine.training.rollouts import colocated_vllm
 
     base = base_model(runs.workspace(), runs.sources.model)
@@ -108,7 +108,7 @@ def test_a_colocated_vllm_gets_the_pinned_commit_and_the_runs_seed(runs, monkeyp
 def test_the_rollout_server_takes_the_last_gpu_and_listens_where_the_trainer_asks(runs):
     from trl import GRPOConfig
 
-    from palm_engine.generation.models import base_model
+    from palm_engine.generation.base import base_model
     from palm_engine.training.launch import server_command, server_environment
     from palm_engine.training.settings import rollout_settings
 

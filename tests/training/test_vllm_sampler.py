@@ -39,10 +39,10 @@ def test_one_engine_answers_for_every_adapter_as_transformers_does(runs, monkeyp
     from transformers import AutoModelForCausalLM
 
     from palm_engine.generation import vllm_sampler
-    from palm_engine.generation.models import base_model
-    from palm_engine.generation.samplers import sampler_for
+    from palm_engine.generation.base import base_model
     from palm_engine.generation.sampling import training_decoding
-    from palm_engine.generation.servable import save_servable
+    from palm_engine.generation.vllm_form import save_for_vllm
+    from palm_engine.generation.vllm_sampler import sampler_for
 
     runs = with_family(runs, "qwen3.5-attention").changed(evaluation={"sampler": "vllm"})
     workspace, started, engine = runs.workspace(), [], vllm_sampler.Engine
@@ -53,7 +53,7 @@ def test_one_engine_answers_for_every_adapter_as_transformers_does(runs, monkeyp
     greedy = replace(decoding, greedy=True, temperature=0.7)
     first, second = (save_adapter(base.view(), runs.root / str(seed), seed) for seed in (1, 2))
     text_only = save_adapter(AutoModelForCausalLM.from_pretrained(base.source.name), runs.root / "text-only", 3)
-    save_servable(base, text_only, runs.root / "renamed", base.dtype)
+    save_for_vllm(base, text_only, runs.root / "renamed", base.dtype)
 
     def sample(with_this, policies, decoding, rows=slice(None)):
         return list(with_this.sample(policies, PROMPTS[rows], SEEDS[rows], decoding, lambda _: None))
@@ -78,7 +78,7 @@ def test_one_engine_answers_for_every_adapter_as_transformers_does(runs, monkeyp
     assert all(each.token_ids for each in rollouts)
 
     with monkeypatch.context() as unaware:
-        unaware.setattr(vllm_sampler, "why_not_servable", lambda *_: None)
+        unaware.setattr(vllm_sampler, "why_converted", lambda *_: None)
         with pytest.raises(RunError, match="vLLM answers as the base model"):
             sample(sampler, [[(1.0, text_only)]], decoding)
 

@@ -9,13 +9,14 @@ from palm_engine.core.records import MAX_REPORT_BYTES, Failure, Measurement, Sam
 _WithText = TypeVar("_WithText", bound=Sources | Measurement | Failure)
 
 
-def failure_of(error: Exception) -> Failure:
+def failure_of(error: Exception, unexpected: str = "WorkerError") -> Failure:
+    """`unexpected` is the reason for an error that names none."""
     if isinstance(error, InputError):
         return fitted(Failure(reason="InvalidInput", message=str(error), permanent=True))
     traceback.print_exception(error)
     if isinstance(error, RunError):
         return fitted(Failure(reason=error.reason, message=str(error)))
-    reason = "OutOfMemory" if "MemoryError" in type(error).__name__ else "WorkerError"
+    reason = "OutOfMemory" if "MemoryError" in type(error).__name__ else unexpected
     return fitted(Failure(reason=reason, message=f"{type(error).__name__}: {error}"))
 
 

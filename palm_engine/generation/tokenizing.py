@@ -13,7 +13,7 @@ from jinja2 import TemplateError
 
 from palm_engine.core.errors import InputError
 from palm_engine.core.records import Sources
-from palm_engine.generation.models import BaseModel
+from palm_engine.generation.models import FrozenBase
 from palm_engine.inputs.prompts import Prompt, stored_prompts
 from palm_engine.rewards import Batch, Sampled
 from palm_engine.store import Store
@@ -24,19 +24,19 @@ _TEMPLATE_DATE = date(2024, 7, 26)
 
 
 @dataclass(frozen=True)
-class Question:
+class TokenizedPrompt:
     prompt: Prompt
     token_ids: tuple[int, ...]
 
 
 @dataclass(frozen=True)
-class Questions:
-    kept: list[Question]
+class TokenizedPrompts:
+    kept: list[TokenizedPrompt]
     warnings: list[str]
 
 
-def training_questions(workspace: Workspace, base: BaseModel, sources: Sources) -> Questions:
-    found = _questions(workspace, base, sources.train_prompts, "training", workspace.spec.training.max_tokens, least=1)
+def training_prompts(workspace: Workspace, base: FrozenBase, sources: Sources) -> TokenizedPrompts:
+    found = _fitting(workspace, base, sources.train_prompts, "training", workspace.spec.training.max_tokens, least=1)
     if (token := base.turn_end_id) is not None and token not in base.stop_ids:
         found.warnings.append(
             f"the chat template ends a turn with {base.tokenizer.decode([token])}, at which this model's answers do "
@@ -49,9 +49,9 @@ def training_questions(workspace: Workspace, base: BaseModel, sources: Sources) 
     return found
 
 
-def evaluation_questions(workspace: Workspace, base: BaseModel, sources: Sources) -> Questions:
+def evaluation_prompts(workspace: Workspace, base: FrozenBase, sources: Sources) -> TokenizedPrompts:
     response = workspace.spec.evaluation.max_tokens or workspace.spec.training.max_tokens
-    return _questions(workspace, base, sources.evaluation_prompts, "evaluation", response, least=2)
+    return _fitting(workspace, base, sources.evaluation_prompts, "evaluation", response, least=2)
 
 
 def drawn(count: int, among: int, seed: int) -> list[int]:
@@ -61,7 +61,7 @@ def drawn(count: int, among: int, seed: int) -> list[int]:
     return [int(index) for index in np.concatenate(rounds)[:count]]
 
 
-def batch_of(base: BaseModel, questions: list[Question], responses: list[list[int]], max_tokens: int) -> Batch:
+def batch_of(base: FrozenBase, questions: list[TokenizedPrompt], responses: list[list[int]], max_tokens: int) -> Batch:
     """What the rewards read. The token or the stop string that ends an answer is no part of its text."""
     bodies = [ids[:-1] if ids[-1] in base.stop_ids else ids for ids in responses]
     written = [base.tokenizer.decode(ids, skip_special_tokens=True) for ids in bodies]
@@ -72,7 +72,9 @@ def batch_of(base: BaseModel, questions: list[Question], responses: list[list[in
     return Batch(prompts, texts, bodies, truncated, max_tokens, sampled, base.tokenizer)
 
 
-def _questions(workspace: Workspace, base: BaseModel, digest: str, use: str, response: int, least: int) -> Questions:
+def _fitting(
+    workspace: Workspace, base: FrozenBase, digest: str, use: str, response: int, least: int
+) -> TokenizedPrompts:
     limit = workspace.spec.prompts.max_tokens
     cause, fix = f"prompts.maxTokens ({limit})", "raise it"
     if base.context is not None and base.context - response < limit:
@@ -86,11 +88,11 @@ def _questions(workspace: Workspace, base: BaseModel, digest: str, use: str, res
     too_long = f"{len(every) - len(kept):,} of {len(every):,} {use} prompts are longer than {cause}"
     if len(kept) < least:
         raise InputError(f"{too_long}, which leaves too few; {fix}")
-    return Questions(kept, [f"{too_long}, and were left out."] if len(kept) < len(every) else [])
+    return TokenizedPrompts(kept, [f"{too_long}, and were left out."] if len(kept) < len(every) else [])
 
 
 @lru_cache(maxsize=2)
-def _tokenized(tokenizer: Any, store: str, digest: str, variables_json: str) -> list[Question]:
+def _tokenized(tokenizer: Any, store: str, digest: str, variables_json: str) -> list[TokenizedPrompt]:
     prompts, variables = stored_prompts(Store(store), digest), json.loads(variables_json)
     if taken := sorted(variables.keys() & {"messages", *inspect.signature(tokenizer.apply_chat_template).parameters}):
         raise InputError(f"prompts.chatTemplateKwargs: {taken[0]} is not a template variable; remove it")
@@ -105,4 +107,4 @@ def _tokenized(tokenizer: Any, store: str, digest: str, variables_json: str) -> 
     except TemplateError as error:
         raise InputError(f"prompts: the model's chat template refuses one: {error}") from None
     token_ids = tokenizer(texts, add_special_tokens=False, verbose=False)["input_ids"]
-    return [Question(prompt, tuple(ids)) for prompt, ids in zip(prompts, token_ids, strict=True)]
+    return [TokenizedPrompt(prompt, tuple(ids)) for prompt, ids in zip(prompts, token_ids, strict=True)]

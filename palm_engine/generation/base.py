@@ -1,4 +1,7 @@
-"""Merges an adapter that is given as `spec.model` into its base, once, so that every task and vLLM load one model."""
+"""Gives each task the base model.
+
+An adapter that is given as `spec.model` is merged into its own base first, once, so that all tasks and vLLM load one.
+"""
 
 from pathlib import Path
 
@@ -6,9 +9,31 @@ from transformers import AutoConfig, AutoTokenizer, GenerationConfig
 
 from palm_engine.core.errors import InputError
 from palm_engine.core.records import Pin
-from palm_engine.generation.models import Source, copy_processor, load_model, release_memory, source_of
+from palm_engine.generation.machine import device_for, number_type
+from palm_engine.generation.models import FrozenBase, Source, copy_processor, load_model, release_memory, source_of
 from palm_engine.generation.policies import inspect, merge_adapter
 from palm_engine.store.workspace import Workspace
+
+_cached: dict[tuple[object, ...], FrozenBase] = {}
+
+
+def base_model(workspace: Workspace, pin: Pin) -> FrozenBase:
+    if pin.adapter:
+        store_starting_model(workspace, pin)
+    spec, device = workspace.spec, device_for(workspace.spec.jobs)
+    settings = (
+        source_of(workspace, spec.model, pin),
+        device,
+        number_type(device),
+        spec.prompts.chat_template,
+        tuple(spec.training.stop_token_ids),
+        tuple(spec.prompts.stop),
+    )
+    key = (*settings, pin)
+    if key not in _cached:
+        _cached.clear()
+        _cached[key] = FrozenBase(*settings)
+    return _cached[key]
 
 
 def store_starting_model(workspace: Workspace, pin: Pin) -> None:

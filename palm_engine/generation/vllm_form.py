@@ -4,12 +4,13 @@ from pathlib import Path
 
 import torch
 
-from palm_engine.generation.models import BaseModel, is_wrapped, load_model
+from palm_engine.generation.models import FrozenBase, is_wrapped, load_model
 from palm_engine.generation.policies import Parameters, adapted_layers, load_adapted, merge_adapter, names_text_only
 from palm_engine.inputs.adapters import why_merged
 
 
-def why_not_servable(base: BaseModel, parameters: Parameters) -> str | None:
+def why_converted(base: FrozenBase, parameters: Parameters) -> str | None:
+    """None for a policy that vLLM serves as it is."""
     if not parameters.adapter:
         return None
     if reason := why_merged(base.config.to_dict(), parameters.adapter.to_dict()):
@@ -19,7 +20,7 @@ def why_not_servable(base: BaseModel, parameters: Parameters) -> str | None:
     return None
 
 
-def save_servable(base: BaseModel, parameters: Parameters, folder: Path, dtype: torch.dtype) -> None:
+def save_for_vllm(base: FrozenBase, parameters: Parameters, folder: Path, dtype: torch.dtype) -> None:
     """The same adapter under the base model's own names where that is enough; otherwise the merged model."""
     if why_merged(base.config.to_dict(), parameters.adapter.to_dict()):
         merged = merge_adapter(load_model(base.source, torch.float32, None), parameters)

@@ -5,7 +5,7 @@ from typing import Any
 import torch
 
 from palm_engine.core.probes import Probe
-from palm_engine.generation.models import BaseModel
+from palm_engine.generation.models import FrozenBase
 from palm_engine.generation.scoring import score
 
 # Any text would do, since training shifts the probabilities of all. It is short, because every result stores it.
@@ -15,7 +15,7 @@ _TEXT = (
 _TOKENS = 32
 
 
-def probe_of(base: BaseModel, policy: Any) -> Probe:
+def probe_of(base: FrozenBase, policy: Any) -> Probe:
     start = [] if base.tokenizer.bos_token_id is None else [base.tokenizer.bos_token_id]
     tokens = [*start, *base.tokenizer.encode(_TEXT, add_special_tokens=False)][: min(_TOKENS, base.context or _TOKENS)]
     ((own, bases, _),) = score(policy, base.view(), [(tokens[0],)], [tokens[1:]])
