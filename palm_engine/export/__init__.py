@@ -15,7 +15,7 @@ from palm_engine.export.cards import Exported, model_card, portfolio_card
 from palm_engine.export.routing import routing_table
 from palm_engine.spec import PortfolioSpec
 from palm_engine.store import Store
-from palm_engine.store.store import naming_a_full_disk
+from palm_engine.store.store import naming_a_full_disk, set_mode
 from palm_engine.store.workspace import Workspace
 
 
@@ -84,7 +84,7 @@ def _wanted(outcome: Outcome, names: dict[str, str], wanted: Sequence[str]) -> l
 def _publish(result: Path, output: Path) -> None:
     # safetensors writes for its owner alone, and a server often runs as another user.
     for file in result.rglob("*.safetensors"):
-        shutil.copymode(result / "README.md", file)
+        set_mode(file, (result / "README.md").stat().st_mode)
     if not output.exists():
         result.rename(output)
         return

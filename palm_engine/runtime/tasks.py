@@ -47,6 +47,8 @@ def report_on(workspace: Workspace, task: Task, perform: Perform = perform) -> T
     try:
         with naming_a_full_disk(workspace.store.url):
             if task.kind == "pin":
+                # The first lease would find this out too, but with a GPU held.
+                workspace.store.require_exclusive_writes()
                 sources = perform(workspace, task)
                 return sources and fitted(sources)
             if task.kind in STORE_KINDS:

@@ -39,6 +39,7 @@ class _Holder(Record):
 @contextmanager
 def leased(store: Store, name: str, run: str = "") -> Iterator[Store]:
     """The store as the holder may write to it. Waits out a dead holder's lease; raises LeaseHeld for a live one's."""
+    store.require_exclusive_writes()
     holder = _Holder(run=run, machine=_machine(), pid=os.getpid(), token=uuid.uuid4().hex)
     lease, done = _acquire(store, name, holder), threading.Event()
 

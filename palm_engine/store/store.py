@@ -20,7 +20,7 @@ import os
 import shutil
 import tempfile
 import uuid
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any, TypeVar
@@ -77,6 +77,15 @@ def naming_a_full_disk(where: object) -> Iterator[None]:
         raise
 
 
+def set_mode(path: Path, mode: int) -> None:
+    """Where the mount decides who may read, as on an SMB share, a mode is refused and not needed."""
+    try:
+        path.chmod(mode)
+    except OSError as error:
+        if error.errno not in (errno.EPERM, errno.EACCES, errno.ENOTSUP, errno.ENOSYS):
+            raise
+
+
 class Store:
     def __init__(self, url: str | Path, lease: Lease | None = None) -> None:
         """With a lease, every write and removal is refused once somebody else has taken it over."""
@@ -93,8 +102,9 @@ class Store:
         import fsspec
 
         self._fs: Any
+        options = {} if self.folder else _bucket_options()
         # Other workers write here too, so a remembered listing would be wrong.
-        self._fs, self._root = fsspec.core.url_to_fs(self.url, use_listings_cache=False)
+        self._fs, self._root = fsspec.core.url_to_fs(self.url, use_listings_cache=False, **options)
 
     def exists(self, key: str) -> bool:
         return bool(self._fs.exists(self._path(key)))
@@ -146,6 +156,26 @@ class Store:
                 raise
         return self.read_bytes(key) == data
 
+    def require_exclusive_writes(self) -> None:
+        """Leases rest on `create`, and some providers accept its condition only to ignore it."""
+        if self.folder is not None:
+            return
+        key = f"leases/.check-{uuid.uuid4().hex}"
+        try:
+            is_exclusive = self.create(key, b"first") and not self.create(key, b"second")
+        except OSError as error:
+            if error.errno != errno.ENOSYS:
+                raise
+            is_exclusive = False
+        finally:
+            with suppress(OSError):
+                self._fs.rm_file(self._path(key))
+        if not is_exclusive:
+            raise InputError(
+                f"storage.url: {self.url} does not honour If-None-Match on a write, so two workers could overwrite "
+                "each other's results; use a folder or storage.claimName, or a provider with conditional writes"
+            )
+
     def latest_lease(self, name: str) -> Lease | None:
         numbers = [int(number) for number in self.names(f"leases/{name}") if number.isdecimal()]
         return Lease(name=name, number=max(numbers)) if numbers else None
@@ -196,7 +226,7 @@ class Store:
                 target = self.folder / key
                 shutil.rmtree(target, ignore_errors=True)
                 target.parent.mkdir(parents=True, exist_ok=True)
-                shutil.move(source, target)
+                _move(source, target, files)
                 for name in files:
                     _make_durable_and_readable(target / name)
             self.write(f"{key}/{_MARKER}", listing)
@@ -237,6 +267,27 @@ class DraftStore(Store):
     def write_bytes(self, key: str, data: bytes) -> None:
         self._written[key] = data
 
+    def require_exclusive_writes(self) -> None:
+        """Only a write can tell."""
+
+
+def _bucket_options() -> dict[str, Any]:
+    """Several other providers refuse the checksums that botocore adds to every write for Amazon's S3."""
+    is_elsewhere = os.environ.get("AWS_ENDPOINT_URL") or os.environ.get("AWS_ENDPOINT_URL_S3")
+    if not is_elsewhere or os.environ.get("AWS_REQUEST_CHECKSUM_CALCULATION"):
+        return {}
+    return {"config_kwargs": {"request_checksum_calculation": "when_required"}}
+
+
+def _move(source: Path, target: Path, names: Iterable[str]) -> None:
+    """Between disks, shutil would copy modes and times too, which an SMB share refuses."""
+    try:
+        source.rename(target)
+    except OSError:
+        for name in names:
+            (target / name).parent.mkdir(parents=True, exist_ok=True)
+            shutil.copyfile(source / name, target / name)
+
 
 def _has_size(path: Path, size: int) -> bool:
     return path.is_file() and path.stat().st_size == size
@@ -244,7 +295,7 @@ def _has_size(path: Path, size: int) -> bool:
 
 def _make_durable_and_readable(path: Path) -> None:
     # safetensors writes for its owner alone, and vLLM's pod may run as another user of the same group.
-    path.chmod(path.stat().st_mode | 0o040)
+    set_mode(path, path.stat().st_mode | 0o040)
     with path.open("rb") as file:
         os.fsync(file.fileno())
 
