@@ -284,12 +284,60 @@ spec:
                           maxLength: 2048
                           pattern: ^https?://
                           type: string
-                          description: The base of the API, such as `http://judge:8000/v1`.
+                          description: The base of the API, such as `https://api.example.com/v1`.
                         model:
                           maxLength: 1024
                           minLength: 1
                           type: string
-                          description: The judge's name at that endpoint.
+                          description: The model's name at that endpoint.
+                        tokenSecret:
+                          type: object
+                          description: 'The API key. On one machine it is read from a variable named after the Secret: `PALM_SECRET_MY_KEY`
+                            for `my-key`.'
+                          properties:
+                            name:
+                              maxLength: 1024
+                              minLength: 1
+                              type: string
+                              description: The Secret's name.
+                            key:
+                              maxLength: 1024
+                              minLength: 1
+                              type: string
+                              description: The key that holds the value.
+                              default: token
+                          required:
+                          - name
+                        options:
+                          x-kubernetes-preserve-unknown-fields: true
+                          type: object
+                          description: More fields for each request, such as `chat_template_kwargs`. They replace PALM's own,
+                            and null removes one.
+                        version:
+                          maxLength: 1024
+                          minLength: 1
+                          type: string
+                          description: Change this when the model behind the name changes. With a version, the URL can move
+                            and results are kept.
+                        concurrency:
+                          maximum: 1024
+                          minimum: 1
+                          type: integer
+                          description: The most requests at once from each training or evaluating process.
+                          default: 16
+                        timeoutSeconds:
+                          minimum: 0
+                          exclusiveMinimum: true
+                          type: number
+                          description: The wait for one reply.
+                          default: 120.0
+                        retries:
+                          maximum: 20
+                          minimum: 0
+                          type: integer
+                          description: Further tries after a time-out, a lost connection, a 429, a 5xx or a judge's unreadable
+                            verdict.
+                          default: 5
                         criterion:
                           maxLength: 8192
                           minLength: 1
@@ -316,53 +364,6 @@ spec:
                           type: integer
                           description: The judge's longest reply, with any thought.
                           default: 1024
-                        options:
-                          x-kubernetes-preserve-unknown-fields: true
-                          type: object
-                          description: 'More fields for each request, such as `chat_template_kwargs`. `logprobs: false` scores
-                            the verdict alone.'
-                        version:
-                          maxLength: 1024
-                          minLength: 1
-                          type: string
-                          description: Change this when the model behind the name changes. With a version, the URL can move
-                            without retraining.
-                        tokenSecret:
-                          type: object
-                          description: The API key. On one machine it is read from `PALM_REWARD_TOKEN_<n>`, counting objectives
-                            from 1.
-                          properties:
-                            name:
-                              maxLength: 1024
-                              minLength: 1
-                              type: string
-                              description: The Secret's name.
-                            key:
-                              maxLength: 1024
-                              minLength: 1
-                              type: string
-                              description: The key that holds the value.
-                              default: token
-                          required:
-                          - name
-                        concurrency:
-                          maximum: 1024
-                          minimum: 1
-                          type: integer
-                          description: The most requests at once from each training or evaluating process.
-                          default: 16
-                        timeoutSeconds:
-                          minimum: 0
-                          exclusiveMinimum: true
-                          type: number
-                          description: The wait for one verdict.
-                          default: 120.0
-                        retries:
-                          maximum: 20
-                          minimum: 0
-                          type: integer
-                          description: Further tries after a time-out, a lost connection, a 429, a 5xx or an unreadable verdict.
-                          default: 5
                       required:
                       - url
                       - model
@@ -2386,12 +2387,60 @@ spec:
                           maxLength: 2048
                           pattern: ^https?://
                           type: string
-                          description: The base of the API, such as `http://judge:8000/v1`.
+                          description: The base of the API, such as `https://api.example.com/v1`.
                         model:
                           maxLength: 1024
                           minLength: 1
                           type: string
-                          description: The judge's name at that endpoint.
+                          description: The model's name at that endpoint.
+                        tokenSecret:
+                          type: object
+                          description: 'The API key. On one machine it is read from a variable named after the Secret: `PALM_SECRET_MY_KEY`
+                            for `my-key`.'
+                          properties:
+                            name:
+                              maxLength: 1024
+                              minLength: 1
+                              type: string
+                              description: The Secret's name.
+                            key:
+                              maxLength: 1024
+                              minLength: 1
+                              type: string
+                              description: The key that holds the value.
+                              default: token
+                          required:
+                          - name
+                        options:
+                          x-kubernetes-preserve-unknown-fields: true
+                          type: object
+                          description: More fields for each request, such as `chat_template_kwargs`. They replace PALM's own,
+                            and null removes one.
+                        version:
+                          maxLength: 1024
+                          minLength: 1
+                          type: string
+                          description: Change this when the model behind the name changes. With a version, the URL can move
+                            and results are kept.
+                        concurrency:
+                          maximum: 1024
+                          minimum: 1
+                          type: integer
+                          description: The most requests at once from each training or evaluating process.
+                          default: 16
+                        timeoutSeconds:
+                          minimum: 0
+                          exclusiveMinimum: true
+                          type: number
+                          description: The wait for one reply.
+                          default: 120.0
+                        retries:
+                          maximum: 20
+                          minimum: 0
+                          type: integer
+                          description: Further tries after a time-out, a lost connection, a 429, a 5xx or a judge's unreadable
+                            verdict.
+                          default: 5
                         criterion:
                           maxLength: 8192
                           minLength: 1
@@ -2418,53 +2467,6 @@ spec:
                           type: integer
                           description: The judge's longest reply, with any thought.
                           default: 1024
-                        options:
-                          x-kubernetes-preserve-unknown-fields: true
-                          type: object
-                          description: 'More fields for each request, such as `chat_template_kwargs`. `logprobs: false` scores
-                            the verdict alone.'
-                        version:
-                          maxLength: 1024
-                          minLength: 1
-                          type: string
-                          description: Change this when the model behind the name changes. With a version, the URL can move
-                            without retraining.
-                        tokenSecret:
-                          type: object
-                          description: The API key. On one machine it is read from `PALM_REWARD_TOKEN_<n>`, counting objectives
-                            from 1.
-                          properties:
-                            name:
-                              maxLength: 1024
-                              minLength: 1
-                              type: string
-                              description: The Secret's name.
-                            key:
-                              maxLength: 1024
-                              minLength: 1
-                              type: string
-                              description: The key that holds the value.
-                              default: token
-                          required:
-                          - name
-                        concurrency:
-                          maximum: 1024
-                          minimum: 1
-                          type: integer
-                          description: The most requests at once from each training or evaluating process.
-                          default: 16
-                        timeoutSeconds:
-                          minimum: 0
-                          exclusiveMinimum: true
-                          type: number
-                          description: The wait for one verdict.
-                          default: 120.0
-                        retries:
-                          maximum: 20
-                          minimum: 0
-                          type: integer
-                          description: Further tries after a time-out, a lost connection, a 429, a 5xx or an unreadable verdict.
-                          default: 5
                       required:
                       - url
                       - model

@@ -18,6 +18,7 @@ from palm_engine.spec.base import (
     exactly_one,
     one_given,
 )
+from palm_engine.spec.endpoints import Endpoint
 
 
 class BuiltinReward(Section):
@@ -90,13 +91,9 @@ _DISTINCT_CHOICES = Rule(
 )
 
 
-class JudgeReward(Section):
+class JudgeReward(Endpoint):
     """A language model that judges each response, behind an OpenAI-compatible endpoint."""
 
-    url: str = Field(pattern=r"^https?://", max_length=2048)
-    """The base of the API, such as `http://judge:8000/v1`."""
-    model: Text
-    """The judge's name at that endpoint."""
     criterion: str = Field(min_length=1, max_length=8192)
     """What to judge, in plain words."""
     choices: list[Annotated[str, Field(min_length=1, max_length=256)]] = Field(
@@ -107,18 +104,6 @@ class JudgeReward(Section):
     """Show the judge the prompt's reference answer."""
     max_tokens: int = Field(1024, ge=1)
     """The judge's longest reply, with any thought."""
-    options: Free = Field(default_factory=dict)
-    """More fields for each request, such as `chat_template_kwargs`. `logprobs: false` scores the verdict alone."""
-    version: Text | None = None
-    """Change this when the model behind the name changes. With a version, the URL can move without retraining."""
-    token_secret: SecretKey | None = None
-    """The API key. On one machine it is read from `PALM_REWARD_TOKEN_<n>`, counting objectives from 1."""
-    concurrency: int = Field(16, ge=1, le=1024)
-    """The most requests at once from each training or evaluating process."""
-    timeout_seconds: float = Field(120.0, gt=0)
-    """The wait for one verdict."""
-    retries: int = Field(5, ge=0, le=20)
-    """Further tries after a time-out, a lost connection, a 429, a 5xx or an unreadable verdict."""
 
     rules = (_DISTINCT_CHOICES,)
 
