@@ -15,7 +15,7 @@ from palm_engine.core.records import QuizQuestion
 from palm_engine.portfolio.dispatch import select
 from palm_engine.portfolio.pairs import choose_pairs
 from palm_engine.portfolio.weights import random_weights
-from palm_engine.serving.router.quiz import Quiz
+from palm_engine.serving.router.interview import Quiz
 
 PROMPTS, QUESTIONS, POOL = 200, 64, 40
 PICKS = (1, 3, 5)

@@ -17,7 +17,7 @@ from palm_engine.inputs.fingerprints import locate
 from palm_engine.plan.naming import pin_task
 from palm_engine.runtime.finished import Finished, load
 from palm_engine.runtime.project import Project
-from palm_engine.serving.placement import this_machine
+from palm_engine.serving.allotment import this_machine
 from palm_engine.serving.router.keys import parse_keys
 from palm_engine.serving.supervisor import Supervisor
 from palm_engine.serving.vllm import servers_for

@@ -100,7 +100,7 @@ class Routes(Record):
 
 
 class Asleep(Record):
-    """The policies whose servers are scaled to zero, or on their way down or up. See `scaling`."""
+    """The policies whose servers are scaled to zero, or on their way down or up. See `sleep`."""
 
     policies: list[str] = Field(default_factory=list)
 

@@ -14,10 +14,10 @@ from typing import Any
 from palm_engine.core.errors import RunError
 from palm_engine.core.outcomes import Outcome
 from palm_engine.runtime.processes import Child, free_port, stop
+from palm_engine.serving.allotment import Machine, Placement, place
 from palm_engine.serving.fetch import fetch
-from palm_engine.serving.placement import Machine, Placement, place
 from palm_engine.serving.routes import ASLEEP_FILE, Asleep, RouterReport, Routes, routes_for
-from palm_engine.serving.scaling import Scaling, next_scaling
+from palm_engine.serving.sleep import Scaling, next_scaling
 from palm_engine.serving.vllm import DRAIN_SECONDS, Folders, servers_for, vllm_command
 from palm_engine.spec import PortfolioSpec
 from palm_engine.store import Store

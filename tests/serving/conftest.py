@@ -1,13 +1,13 @@
 import pytest
 
-from palm_engine.serving.router import backend, service
+from palm_engine.serving.router import backend, lifecycle
 from tests.serving.stand_ins import Background, Rig
 
 
 @pytest.fixture
 def idle_rig(tmp_path, monkeypatch):
     """The stand-ins run; the test starts the router."""
-    monkeypatch.setattr(service, "_POLL_SECONDS", 0.01)
+    monkeypatch.setattr(lifecycle, "_POLL_SECONDS", 0.01)
     monkeypatch.setattr(backend, "_DOWN_INTERVAL", 0.01)
     background = Background()
     rig = Rig(background, tmp_path)

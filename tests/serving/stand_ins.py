@@ -13,7 +13,7 @@ from aiohttp import web
 
 from palm_engine.core.records import QuizQuestion
 from palm_engine.serving.liveness import one_token_request
-from palm_engine.serving.router.service import Router, Settings
+from palm_engine.serving.router.lifecycle import Router, Settings
 from palm_engine.serving.routes import ASLEEP_FILE, Asleep, Route, Routes
 
 SCALED = {"kind": [1.0, 0.0], "even": [0.7, 0.7], "terse": [0.0, 1.0]}

@@ -7,7 +7,7 @@ import pytest
 from palm_engine.core.errors import InputError
 from palm_engine.serving.defaults import request_defaults
 from palm_engine.serving.router.apis import APIS
-from palm_engine.serving.router.defaults import Defaults
+from palm_engine.serving.router.bodies import Defaults
 from palm_engine.serving.router.payload import read_payload
 from palm_engine.serving.routes import routes_for
 from palm_engine.serving.vllm import Folders, servers_for, vllm_command

@@ -10,7 +10,7 @@ import time
 import pytest
 from aiohttp import web
 
-from palm_engine.serving.router import server
+from palm_engine.serving.router import downstream
 from tests.serving.stand_ins import CHAT, event, eventually, open_stream, post, read_until
 
 CLOSE = "connection: close"
@@ -197,7 +197,7 @@ def test_a_caller_that_never_finishes_its_request_is_dropped_but_not_one_that_wa
         await asyncio.Event().wait()
 
     async def let_time_pass():
-        for _ in range(server._QUIET_SECONDS):
+        for _ in range(downstream._QUIET_SECONDS):
             rig.router._server.tick()
 
     rig.servers["kind"].behave = never

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 from palm_engine.portfolio.pairs import choose_pairs
-from palm_engine.serving.router.quiz import Quiz
+from palm_engine.serving.router.interview import Quiz
 from tests.serving.stand_ins import SCALED, questions_on_a_line
 
 QUESTIONS = questions_on_a_line()

@@ -6,7 +6,7 @@ import pytest
 
 from palm_engine.serving.router.waiting import decide
 from palm_engine.serving.routes import RouterReport, ScaleToZero
-from palm_engine.serving.scaling import Scaling, next_scaling
+from palm_engine.serving.sleep import Scaling, next_scaling
 from tests.serving.stand_ins import SCALED, eventually, make_routes, never, post
 
 AWAKE, MARKED, STOPPED = Scaling(False, False), Scaling(True, False), Scaling(True, True)

@@ -10,7 +10,7 @@ import pytest
 from palm_engine.core.records import Pin
 from palm_engine.runtime.processes import cause_in
 from palm_engine.serving import fetch
-from palm_engine.serving.placement import Machine, place
+from palm_engine.serving.allotment import Machine, place
 from palm_engine.serving.routes import routes_for
 from palm_engine.serving.vllm import BASE_NAME, Folders, servers_for, vllm_command
 from palm_engine.store import Store

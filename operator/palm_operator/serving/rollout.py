@@ -16,7 +16,7 @@ from palm_operator.kube import objects
 from palm_operator.kube.actions import Action, Apply, Patch, ensure, remove
 from palm_operator.kube.objects import Kind, Object
 from palm_operator.kube.snapshot import Child, Deployment, Pod, Snapshot
-from palm_operator.serving import names, servers
+from palm_operator.serving import servers, succession
 from palm_operator.serving.routers import reloads, routed_servers, routes_digest
 from palm_operator.serving.scaling import asleep_servers, restored_replicas
 
@@ -46,8 +46,8 @@ def serving_actions(seen: Snapshot, spec: PortfolioSpec, outcome: Outcome | None
         # Whatever is routed goes on serving until a new portfolio is chosen.
         unrouted = [child for child in children if child.server and child.server not in routed_servers(seen)]
         actions = remove(unrouted) if _routers_have_moved(seen) else []
-        routed = {key: name for key, name in names.recorded_names(seen).items() if key in routed_servers(seen)}
-        actions += chain(*names.renames(seen, routed).values())
+        routed = {key: name for key, name in succession.recorded_names(seen).items() if key in routed_servers(seen)}
+        actions += chain(*succession.renames(seen, routed).values())
         if seen.routes:
             actions += _network_policy(seen, spec) + _router(seen, spec, settings) + _reloads(seen)
         return Rollout(actions + restored_replicas(seen, spec.serving))
@@ -60,9 +60,9 @@ def serving_actions(seen: Snapshot, spec: PortfolioSpec, outcome: Outcome | None
     old = [child for child in children if child.server and child.server not in keys]
     stop_first = spec.serving.rollout == "stop-first"
 
-    places = names.places_for(seen, wanted, routes)
-    renames = names.renames(seen, {key: place.name for key, place in places.items()})
-    actions = _network_policy(seen, spec) + names.records(seen, places)
+    places = succession.places_for(seen, wanted, routes)
+    renames = succession.renames(seen, {key: place.name for key, place in places.items()})
+    actions = _network_policy(seen, spec) + succession.records(seen, places)
     actions += ensure(seen, [servers.server_service(owner, s, places[s.key].annotations) for s in wanted])
     old_pods = [pod for pod in seen.pods_of("vllm") if pod.is_live and pod.server not in keys]
     held_back = stop_first and bool(old_pods or existing.keys() - keys)
@@ -131,9 +131,9 @@ def _waiting_for(seen: Snapshot, keys: set[str], moved: bool, held_back: bool, h
 
 
 def _server(
-    seen: Snapshot, spec: PortfolioSpec, server: Server, place: names.Place, settings: Settings
+    seen: Snapshot, spec: PortfolioSpec, server: Server, place: succession.Place, settings: Settings
 ) -> list[Action]:
-    name, replicas = names.name_for_now(seen, server.key, place), _inherited(spec, place)
+    name, replicas = succession.name_for_now(seen, server.key, place), _inherited(spec, place)
     manifest = servers.server_deployment(seen.owner, spec, server, settings, name)
     if not isinstance(current := seen.find(manifest), Deployment):
         return [Apply(manifest, None, replicas)]
@@ -142,7 +142,7 @@ def _server(
     return [*_keep_or_apply(seen, manifest), *follow]
 
 
-def _inherited(spec: PortfolioSpec, place: names.Place) -> int | None:
+def _inherited(spec: PortfolioSpec, place: succession.Place) -> int | None:
     return None if spec.serving.replicas else place.replicas
 
 

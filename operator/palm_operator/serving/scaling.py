@@ -1,10 +1,10 @@
-"""Scales the routed vLLM servers to zero and back; `palm_engine.serving.scaling` has the steps.
+"""Scales the routed vLLM servers to zero and back; `palm_engine.serving.sleep` has the steps.
 
 It reads nothing but the cluster, so a sleeping policy also wakes while a new portfolio trains, or the spec is invalid.
 """
 
 from palm_engine.serving.routes import ASLEEP_FILE, Asleep
-from palm_engine.serving.scaling import Scaling, next_scaling
+from palm_engine.serving.sleep import Scaling, next_scaling
 from palm_engine.spec.serving import Serving
 from palm_operator.kube import objects
 from palm_operator.kube.actions import Action, Patch
@@ -57,7 +57,7 @@ def asleep_servers(seen: Snapshot) -> set[str]:
 def _routed_deployments(seen: Snapshot) -> list[Deployment]:
     routed = routed_servers(seen)
     present = [d for d in seen.deployments if d.server and d.server in routed and not d.deleted]
-    # A copy counts once its original has gone; see names.py.
+    # A copy counts once its original has gone; see succession.py.
     names = {deployment.name for deployment in present}
     return [d for d in present if d.annotations.get(objects.RENAMED_FROM) not in names]
 

@@ -15,7 +15,7 @@ from pathlib import Path
 import uvloop
 
 from palm_engine.core.errors import InputError, RunError
-from palm_engine.serving.router.service import Router, Settings
+from palm_engine.serving.router.lifecycle import Router, Settings
 
 
 def main(argv: Sequence[str] | None = None) -> int:

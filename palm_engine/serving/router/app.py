@@ -9,14 +9,14 @@ from urllib.parse import parse_qs, unquote
 
 from palm_engine.serving.router import documents
 from palm_engine.serving.router.apis import APIS
+from palm_engine.serving.router.downstream import JSON, Client, Request
 from palm_engine.serving.router.fleet import Fleet
 from palm_engine.serving.router.keys import Keys, is_authorized
-from palm_engine.serving.router.metrics import Metrics
 from palm_engine.serving.router.origins import preflight_headers, refuse_post_without_preflight
 from palm_engine.serving.router.payload import read_payload, value_of
+from palm_engine.serving.router.prometheus import Metrics
 from palm_engine.serving.router.refusal import Refusal
 from palm_engine.serving.router.relay import Relay, requested_preference
-from palm_engine.serving.router.server import JSON, Client, Request
 
 _ONE_MODEL = b"/v1/models/"
 _PAGES = {

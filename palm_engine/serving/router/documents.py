@@ -4,7 +4,7 @@ from collections.abc import Iterable, Sequence
 from operator import mul
 
 from palm_engine.serving.router.fleet import Fleet
-from palm_engine.serving.router.quiz import Quiz
+from palm_engine.serving.router.interview import Quiz
 from palm_engine.serving.router.table import Choice
 
 Document = dict[str, object]

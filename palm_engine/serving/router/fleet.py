@@ -8,9 +8,9 @@ from typing import NamedTuple
 
 from palm_engine.serving.router.apis import APIS
 from palm_engine.serving.router.backend import Backend
-from palm_engine.serving.router.defaults import Defaults
+from palm_engine.serving.router.bodies import Defaults
+from palm_engine.serving.router.interview import Quiz
 from palm_engine.serving.router.origins import Origins
-from palm_engine.serving.router.quiz import Quiz
 from palm_engine.serving.router.table import Table
 from palm_engine.serving.routes import Route, RouterReport, Routes
 

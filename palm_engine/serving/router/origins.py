@@ -2,8 +2,8 @@
 
 from collections.abc import Iterable
 
+from palm_engine.serving.router.downstream import Request
 from palm_engine.serving.router.refusal import Refusal
-from palm_engine.serving.router.server import Request
 
 _VARY = b"vary: origin\r\n"
 _READABLE = b"x-palm-policy, x-palm-policy-name, x-palm-fallback-from, x-request-id, retry-after"

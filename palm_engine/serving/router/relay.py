@@ -10,6 +10,7 @@ from contextlib import suppress
 from time import monotonic
 
 from palm_engine.serving.router.apis import APIS
+from palm_engine.serving.router.downstream import JSON, Client, Request
 from palm_engine.serving.router.failures import (
     LONGEST_MARK,
     Cause,
@@ -19,10 +20,9 @@ from palm_engine.serving.router.failures import (
     start_of_stream,
 )
 from palm_engine.serving.router.fleet import Fleet, Target
-from palm_engine.serving.router.metrics import Metrics
 from palm_engine.serving.router.payload import read_payload
+from palm_engine.serving.router.prometheus import Metrics
 from palm_engine.serving.router.refusal import Refusal
-from palm_engine.serving.router.server import JSON, Client, Request
 from palm_engine.serving.router.upstream import Upstream
 from palm_engine.serving.router.waiting import decide
 

@@ -9,10 +9,10 @@ from time import monotonic
 
 from palm_engine.core.errors import InputError, RunError
 from palm_engine.serving.router.app import App
+from palm_engine.serving.router.downstream import Client, HttpServer
 from palm_engine.serving.router.fleet import Fleet
 from palm_engine.serving.router.keys import Keys, parse_keys
-from palm_engine.serving.router.metrics import Metrics
-from palm_engine.serving.router.server import Client, HttpServer
+from palm_engine.serving.router.prometheus import Metrics
 from palm_engine.serving.routes import ASLEEP_FILE, Asleep, Routes, file_digest
 
 _POLL_SECONDS = 0.25
