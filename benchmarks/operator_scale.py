@@ -24,10 +24,10 @@ from pathlib import Path
 import aiohttp
 import numpy as np
 
-from palm_engine.core.ledger import Ledger
-from palm_engine.core.records import BatchReport, Sample
-from palm_engine.core.reporting import fitted
 from palm_engine.core.task_format import decode_tasks
+from palm_engine.records.ledger import Ledger
+from palm_engine.records.reporting import fitted
+from palm_engine.records.reports import BatchReport, Sample
 from palm_engine.spec import parse_spec
 from palm_operator.kube.objects import PORTFOLIO, TASK_KIND, Kind, timestamp
 from tests.cluster.clusters import OwnCluster

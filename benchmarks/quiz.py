@@ -11,10 +11,10 @@ from functools import cache
 
 import numpy as np
 
-from palm_engine.core.records import QuizQuestion
 from palm_engine.portfolio.dispatch import select
 from palm_engine.portfolio.pairs import choose_pairs
 from palm_engine.portfolio.weights import random_weights
+from palm_engine.records.reports import QuizQuestion
 from palm_engine.serving.router.interview import Quiz
 
 PROMPTS, QUESTIONS, POOL = 200, 64, 40

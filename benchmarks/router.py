@@ -31,7 +31,7 @@ import psutil
 import uvloop
 from router_backend import CHUNKS, POLICIES
 
-from palm_engine.runtime.processes import Child, free_port
+from palm_engine.core.processes import Child, free_port
 from palm_engine.serving.defaults import request_defaults
 from palm_engine.serving.routes import Route, Routes
 from palm_engine.spec import parse_spec

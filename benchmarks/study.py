@@ -19,7 +19,6 @@ import transformers
 
 from benchmarks.study_runs import at_weight, lattice, merged, train
 from benchmarks.study_task import Problem, hub_rewards
-from palm_engine.core.records import Measurement
 from palm_engine.core.tasks import Task
 from palm_engine.plan.naming import canonical
 from palm_engine.plan.refining import better_ones
@@ -31,6 +30,7 @@ from palm_engine.portfolio.gaps import certified_gap, contradiction, pool_gap
 from palm_engine.portfolio.scale import Scale
 from palm_engine.portfolio.selection import select_exact
 from palm_engine.portfolio.weights import grid_weights, uniform_weights
+from palm_engine.records.reports import Measurement
 
 
 class Sizes(NamedTuple):

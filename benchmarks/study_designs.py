@@ -16,7 +16,7 @@ import transformers
 
 from benchmarks.study_runs import RANK, at_weight, merged, train
 from benchmarks.study_task import Problem, hub_rewards
-from palm_engine.core import factors
+from palm_engine.records import factors
 
 SEEDS, MORE_SEEDS = (10, 11), (12, 13, 14, 15)
 GATES = {

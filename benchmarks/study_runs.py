@@ -17,12 +17,12 @@ from safetensors.torch import save_file
 from transformers import TrainerCallback
 
 from benchmarks.study_task import BETA, HELD_OUT, PROMPTS, TRAIN, written
-from palm_engine.core import factors
 from palm_engine.evaluation.calibration import Calibration, calibration_key
 from palm_engine.generation.base import base_model
 from palm_engine.generation.imports import import_trl_without_vllm
 from palm_engine.inputs.pinning import pin_sources
 from palm_engine.plan.naming import Namer, pin_task
+from palm_engine.records import factors
 from palm_engine.spec import parse_spec
 from palm_engine.store import Store, model_key
 from palm_engine.store.workspace import Workspace

@@ -18,9 +18,9 @@ import numpy as np
 import psutil
 
 from benchmarks.chat_variant import PAPER_GRID, write_variant
-from palm_engine.core.records import Sources
 from palm_engine.plan.naming import Namer
 from palm_engine.portfolio.gaps import pool_gap
+from palm_engine.records.reports import Sources
 from palm_engine.runtime import finished
 from palm_engine.runtime.project import Project
 

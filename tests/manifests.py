@@ -3,7 +3,7 @@
 import numpy as np
 import yaml
 
-from palm_engine.core.records import Artifact, Measurement, Sample
+from palm_engine.records.reports import Artifact, Measurement, Sample
 from palm_engine.spec import parse_spec
 
 

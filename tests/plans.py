@@ -2,12 +2,12 @@
 
 import numpy as np
 
-from palm_engine.core.ledger import Ledger
-from palm_engine.core.records import Completion, Inventory, Pin, Sources
 from palm_engine.plan import plan
 from palm_engine.plan.choosing import choose
 from palm_engine.plan.evidence import Evidence, PromptScores
 from palm_engine.plan.naming import names_of
+from palm_engine.records.ledger import Ledger
+from palm_engine.records.reports import Completion, Inventory, Pin, Sources
 from tests.manifests import on_the_sphere
 
 

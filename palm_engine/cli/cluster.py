@@ -7,9 +7,9 @@ import subprocess
 from typing import Any
 
 from palm_engine.core.errors import InputError, RunError
-from palm_engine.core.ledger import Ledger
-from palm_engine.core.shards import ledger_in
 from palm_engine.plan import Plan, plan
+from palm_engine.records.ledger import Ledger
+from palm_engine.records.shards import ledger_in
 from palm_engine.spec import GROUP, PLURAL, PortfolioSpec, parse_stored_spec
 from palm_engine.spec.portfolio import NAME_PATTERN
 

@@ -8,10 +8,10 @@ from palm_engine.cli.cluster import plan_of, read_portfolio
 from palm_engine.cli.options import add_store_argument
 from palm_engine.cli.terminal import printable
 from palm_engine.core.errors import InputError, require_extra
-from palm_engine.core.ledger import Ledger
-from palm_engine.core.records import Sources
 from palm_engine.export import Chosen, export_portfolio
 from palm_engine.plan.naming import pin_task
+from palm_engine.records.ledger import Ledger
+from palm_engine.records.reports import Sources
 from palm_engine.runtime.project import Project
 from palm_engine.spec import GROUP, PortfolioSpec
 from palm_engine.store import DraftStore

@@ -8,9 +8,9 @@ from rich.progress import BarColumn, Progress, TaskID, TextColumn
 from rich.table import Column
 
 from palm_engine.cli.terminal import describe_weight, printable
-from palm_engine.core.records import Completion, Deferral, Failure, Measurement
 from palm_engine.core.tasks import Task
 from palm_engine.plan import Plan
+from palm_engine.records.reports import Completion, Deferral, Failure, Measurement
 from palm_engine.runtime.worker_process import Advanced, Reported
 
 # Where each stage lies within a run, for the overall bar.

@@ -9,7 +9,7 @@ from palm_engine.cli.progress import ProgressDisplay
 from palm_engine.cli.summary import print_outcome
 from palm_engine.cli.terminal import console, printable
 from palm_engine.core.errors import InputError, RunError
-from palm_engine.core.outcomes import Outcome
+from palm_engine.records.outcome import Outcome
 from palm_engine.runtime.executor import execute
 from palm_engine.runtime.project import Project
 

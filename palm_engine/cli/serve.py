@@ -12,9 +12,9 @@ from palm_engine.cli.numbers import whole_number
 from palm_engine.cli.options import add_store_argument
 from palm_engine.cli.terminal import printable
 from palm_engine.core.errors import InputError, RunError, require_extra
-from palm_engine.core.records import Sources
 from palm_engine.inputs.fingerprints import locate
 from palm_engine.plan.naming import pin_task
+from palm_engine.records.reports import Sources
 from palm_engine.runtime.finished import Finished, load
 from palm_engine.runtime.project import Project
 from palm_engine.serving.allotment import this_machine

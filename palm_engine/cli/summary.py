@@ -6,8 +6,8 @@ from rich.padding import Padding
 from rich.table import Table
 
 from palm_engine.cli.terminal import describe_weight, printable
-from palm_engine.core.outcomes import Outcome, Policy
-from palm_engine.core.records import Measurement
+from palm_engine.records.outcome import Outcome, Policy
+from palm_engine.records.reports import Measurement
 
 
 def print_outcome(console: Console, name: str, outcome: Outcome) -> None:

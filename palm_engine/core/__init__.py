@@ -1,1 +1,1 @@
-"""What every other package builds on: errors, stored formats and hardware."""
+"""What every layer needs: errors, digests, the hardware and child processes."""

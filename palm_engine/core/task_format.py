@@ -7,8 +7,9 @@ worker whose image is older than the operator; the task itself is under `task`, 
 from typing import Any
 
 from palm_engine.core.oracles import making
-from palm_engine.core.records import Artifact, Record, Sources
 from palm_engine.core.tasks import Task
+from palm_engine.records.base import Record
+from palm_engine.records.reports import Artifact, Sources
 
 
 class _Envelope(Record):

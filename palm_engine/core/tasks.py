@@ -2,7 +2,8 @@
 
 from typing import Any, Literal
 
-from palm_engine.core.records import Choice, Part, Sources
+from palm_engine.records.base import Part
+from palm_engine.records.reports import Choice, Sources
 
 TaskKind = Literal["pin", "inventory", "calibrate", "train", "derive", "evaluate", "select", "quiz", "merge"]
 

@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any, Literal
 
-from palm_engine.core.records import Measurement
+from palm_engine.records.reports import Measurement
 
 # Other random numbers and bfloat16 take a run along another path, on which it must still learn about as much.
 _LEAST_GAIN = 0.7

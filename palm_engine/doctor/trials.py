@@ -12,13 +12,13 @@ from statistics import fmean
 from typing import Any
 
 from palm_engine.core.errors import InputError, RunError
-from palm_engine.core.outcomes import Outcome
-from palm_engine.core.probes import mismatch
-from palm_engine.core.records import Measurement
+from palm_engine.core.processes import Child, free_port, stop
 from palm_engine.doctor.checks import Check, Machine, Row, gains_as_much, measured_alike
 from palm_engine.doctor.model import log_probs, save_model
+from palm_engine.records.outcome import Outcome
+from palm_engine.records.probe import mismatch
+from palm_engine.records.reports import Measurement
 from palm_engine.runtime import finished
-from palm_engine.runtime.processes import Child, free_port, stop
 
 REFERENCE = "cpu-reference"
 

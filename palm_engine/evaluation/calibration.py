@@ -5,7 +5,7 @@ from typing import Self
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from palm_engine.core.records import Record
+from palm_engine.records.base import Record
 from palm_engine.spec import PortfolioSpec
 
 # Less spread than this, relative to the scores' size, is rounding.

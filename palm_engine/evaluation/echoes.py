@@ -7,7 +7,7 @@ import re
 from collections import Counter
 from collections.abc import Sequence
 
-from palm_engine.core.records import Response
+from palm_engine.records.reports import Response
 
 # Thai, kana and Chinese characters have no spaces between words, so each counts as a word.
 _UNSPACED = "\u0e00-\u0e7f\u3040-\u30ff\u3400-\u9fff"

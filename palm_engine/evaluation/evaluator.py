@@ -4,7 +4,6 @@ import math
 from collections.abc import Callable, Sequence
 
 from palm_engine.core.digests import digest
-from palm_engine.core.records import Measurement, Response, Responses, Sources
 from palm_engine.core.tasks import Task
 from palm_engine.evaluation.calibration import Calibration, calibration_key
 from palm_engine.evaluation.measurement import is_repetitive, measure
@@ -14,6 +13,7 @@ from palm_engine.generation.models import FrozenBase
 from palm_engine.generation.sampling import Decoding, Mixture, Purpose, Seed, evaluation_decoding, training_decoding
 from palm_engine.generation.tokenizing import TokenizedPrompt, batch_of, drawn, evaluation_prompts, training_prompts
 from palm_engine.generation.vllm_sampler import sampler_for
+from palm_engine.records.reports import Measurement, Response, Responses, Sources
 from palm_engine.rewards import load_rewards, needs_columns, score_warnings
 from palm_engine.rewards.base import last_question
 from palm_engine.store.workspace import Workspace

@@ -5,9 +5,9 @@ from collections.abc import Sequence
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from palm_engine.core.records import Measurement, Response, Sample
 from palm_engine.evaluation.calibration import Calibration
 from palm_engine.evaluation.skipped import filled, scores_of
+from palm_engine.records.reports import Measurement, Response, Sample
 
 _MAX_BLOCKS = 16
 # With their digits, this many numbers leave room in a 4 KiB report for the rest.

@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from palm_engine.core.errors import InputError
-from palm_engine.core.records import Response
+from palm_engine.records.reports import Response
 
 
 def scores_of(responses: Sequence[Response]) -> NDArray[np.float64]:

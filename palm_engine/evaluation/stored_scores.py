@@ -6,8 +6,8 @@ They lie in `results/<evaluation>/`: in parts while it goes on, and in `response
 from collections.abc import Callable, Iterator
 
 from palm_engine.core.digests import digest
-from palm_engine.core.records import Response, Responses
 from palm_engine.inputs.prompts import Prompt
+from palm_engine.records.reports import Response, Responses
 from palm_engine.spec import PortfolioSpec
 from palm_engine.store import Store, responses_key
 

@@ -8,11 +8,11 @@ from pathlib import Path
 from typing import NamedTuple
 
 from palm_engine.core.errors import InputError, RunError
-from palm_engine.core.names import policy_names
-from palm_engine.core.outcomes import Outcome, Policy
-from palm_engine.core.records import Sources
 from palm_engine.export.cards import Exported, model_card, portfolio_card
 from palm_engine.export.routing import routing_table
+from palm_engine.plan.survivor_names import policy_names
+from palm_engine.records.outcome import Outcome, Policy
+from palm_engine.records.reports import Sources
 from palm_engine.spec import PortfolioSpec
 from palm_engine.store import Store
 from palm_engine.store.store import naming_a_full_disk, set_mode

@@ -7,8 +7,8 @@ from typing import NamedTuple
 
 import yaml
 
-from palm_engine.core.outcomes import Outcome, Policy
 from palm_engine.export.routing import evaluated_request
+from palm_engine.records.outcome import Outcome, Policy
 from palm_engine.spec import PortfolioSpec
 
 

@@ -13,14 +13,14 @@ from safetensors.torch import save_file
 from transformers import GenerationConfig
 from transformers.utils import logging
 
-from palm_engine.core.outcomes import Policy
-from palm_engine.core.records import Sources
 from palm_engine.export.cards import Written
 from palm_engine.generation.base import base_model
 from palm_engine.generation.models import FrozenBase, Source, is_wrapped, load_model, release_memory, source_of
 from palm_engine.generation.policies import Parameters, inspect, merge_adapter
 from palm_engine.generation.vllm_form import why_converted
 from palm_engine.inputs.adapters import lora_rank_setting
+from palm_engine.records.outcome import Policy
+from palm_engine.records.reports import Sources
 from palm_engine.serving.defaults import evaluated_sampling
 from palm_engine.spec import PortfolioSpec
 from palm_engine.store.workspace import Workspace

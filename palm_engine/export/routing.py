@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from typing import Any
 
-from palm_engine.core.outcomes import Outcome
+from palm_engine.records.outcome import Outcome
 from palm_engine.serving.defaults import evaluated_sampling, request_defaults
 from palm_engine.serving.routes import routes_for
 from palm_engine.spec import PortfolioSpec

@@ -8,10 +8,10 @@ from pathlib import Path
 from transformers import AutoConfig, AutoTokenizer, GenerationConfig
 
 from palm_engine.core.errors import InputError
-from palm_engine.core.records import Pin
 from palm_engine.generation.machine import device_for, number_type
 from palm_engine.generation.models import FrozenBase, Source, copy_processor, load_model, release_memory, source_of
 from palm_engine.generation.policies import inspect, merge_adapter
+from palm_engine.records.reports import Pin
 from palm_engine.store.workspace import Workspace
 
 _cached: dict[tuple[object, ...], FrozenBase] = {}

@@ -1,4 +1,4 @@
-"""LoRA layers that answer each row of a batch at a weight of its own, as a joint run needs. See core/factors.py."""
+"""LoRA layers that answer each row of a batch at a weight of its own, as a joint run needs. See records/factors.py."""
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
@@ -8,8 +8,8 @@ import torch
 from peft.tuners.lora import Linear as LoraLinear
 from peft.tuners.lora import LoraLayer
 
-from palm_engine.core import factors
 from palm_engine.core.errors import InputError
+from palm_engine.records import factors
 
 Weight = tuple[float, ...]
 

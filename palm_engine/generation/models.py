@@ -17,12 +17,12 @@ from transformers import AutoConfig, AutoModelForCausalLM, AutoModelForImageText
 from transformers.utils import cached_file
 
 from palm_engine.core.errors import InputError
-from palm_engine.core.model_shape import longrope_switch
-from palm_engine.core.records import Pin
 from palm_engine.generation.machine import avoid_cudnn_attention
 from palm_engine.generation.packed import Packs, pack, use_packs
 from palm_engine.generation.stops import StopStrings
 from palm_engine.inputs.fingerprints import locate
+from palm_engine.inputs.model_shape import longrope_switch
+from palm_engine.records.reports import Pin
 from palm_engine.spec import Model
 from palm_engine.store.workspace import Workspace
 

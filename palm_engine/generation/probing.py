@@ -4,9 +4,9 @@ from typing import Any
 
 import torch
 
-from palm_engine.core.probes import Probe
 from palm_engine.generation.models import FrozenBase
 from palm_engine.generation.scoring import score
+from palm_engine.records.probe import Probe
 
 # Any text would do, since training shifts the probabilities of all. It is short, because every result stores it.
 _TEXT = (

@@ -12,9 +12,9 @@ import numpy as np
 from jinja2 import TemplateError
 
 from palm_engine.core.errors import InputError
-from palm_engine.core.records import Sources
 from palm_engine.generation.models import FrozenBase
 from palm_engine.inputs.prompts import Prompt, stored_prompts
+from palm_engine.records.reports import Sources
 from palm_engine.rewards import Batch, Sampled
 from palm_engine.store import Store
 from palm_engine.store.workspace import Workspace

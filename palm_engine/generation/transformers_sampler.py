@@ -8,7 +8,6 @@ from typing import Any
 import numpy as np
 import torch
 
-from palm_engine.core.model_shape import ModelShape
 from palm_engine.generation.decoders import decoder_for
 from palm_engine.generation.gated_lora import Gating
 from palm_engine.generation.lean_lora import lean_lora
@@ -16,6 +15,7 @@ from palm_engine.generation.models import FrozenBase
 from palm_engine.generation.policies import load_policy
 from palm_engine.generation.sampling import Decoding, Mixture, Rollout, Seed, Tokens, diverged
 from palm_engine.generation.scoring import kl_divergence
+from palm_engine.inputs.model_shape import ModelShape
 from palm_engine.spec import Jobs
 
 _CPU_BYTES = 2**30

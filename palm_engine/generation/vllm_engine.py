@@ -14,7 +14,7 @@ from pathlib import Path
 from typing import Any
 
 from palm_engine.core.errors import RunError
-from palm_engine.runtime.processes import Child
+from palm_engine.core.processes import Child
 
 Responses = list[tuple[list[int], list[float]]]
 """Each one's tokens, and their log-probabilities at temperature 1."""

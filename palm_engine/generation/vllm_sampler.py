@@ -10,7 +10,6 @@ import torch
 
 from palm_engine.core.errors import InputError, RunError, require_extra
 from palm_engine.core.hardware import has_cpu_vllm
-from palm_engine.core.probes import mismatch
 from palm_engine.generation.models import FrozenBase, Source, is_wrapped, release_memory
 from palm_engine.generation.policies import Parameters, load_policy
 from palm_engine.generation.sampling import Decoding, Mixture, Rollout, Sampler, Seed, Tokens
@@ -20,6 +19,7 @@ from palm_engine.generation.vllm_engine import Engine, Responses
 from palm_engine.generation.vllm_form import why_converted
 from palm_engine.inputs.adapters import lora_rank_setting, why_merged
 from palm_engine.inputs.memory import ENGINE_BYTES, ENGINE_SPARE_BYTES
+from palm_engine.records.probe import mismatch
 from palm_engine.spec import PortfolioSpec
 from palm_engine.spec.training import MAX_RANK
 from palm_engine.store.workspace import Workspace

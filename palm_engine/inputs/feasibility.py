@@ -6,7 +6,6 @@ from typing import Any
 
 from palm_engine.core.errors import InputError
 from palm_engine.core.hardware import processor_has_bfloat16
-from palm_engine.core.model_shape import ModelShape, context_of, longrope_switch
 from palm_engine.inputs.adapters import why_merged
 from palm_engine.inputs.memory import (
     GIB,
@@ -17,6 +16,7 @@ from palm_engine.inputs.memory import (
     evaluation_needs,
     training_needs,
 )
+from palm_engine.inputs.model_shape import ModelShape, context_of, longrope_switch
 from palm_engine.spec import Model, PortfolioSpec
 
 ReadConfig = Callable[[Model, str], Mapping[str, Any] | None]

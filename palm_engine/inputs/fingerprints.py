@@ -8,7 +8,8 @@ import time
 from pathlib import Path
 
 from palm_engine.core.errors import InputError, RunError
-from palm_engine.core.records import Pin, Record
+from palm_engine.records.base import Record
+from palm_engine.records.reports import Pin
 from palm_engine.spec import Model
 from palm_engine.store import Store
 from palm_engine.store.workspace import Workspace

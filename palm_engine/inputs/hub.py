@@ -7,8 +7,8 @@ from pathlib import Path
 from typing import Literal, NamedTuple
 
 from palm_engine.core.errors import InputError, RunError, require_extra
-from palm_engine.core.records import Record
 from palm_engine.inputs.fingerprints import memory_key
+from palm_engine.records.base import Record
 from palm_engine.store import DraftStore, Store
 
 Kind = Literal["model", "dataset"]

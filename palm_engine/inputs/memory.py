@@ -4,7 +4,7 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
 
-from palm_engine.core.model_shape import ModelShape
+from palm_engine.inputs.model_shape import ModelShape
 from palm_engine.spec import PortfolioSpec
 
 GIB = 2**30

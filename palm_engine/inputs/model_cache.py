@@ -2,8 +2,8 @@
 
 from collections.abc import Collection
 
-from palm_engine.core.records import Sources
 from palm_engine.inputs.hub import look_up, refusals
+from palm_engine.records.reports import Sources
 from palm_engine.spec import PortfolioSpec
 
 # Other formats of the same weights, which transformers and vLLM do not read.

@@ -7,7 +7,6 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from palm_engine import rewards
-from palm_engine.core.records import Pin, Sources
 from palm_engine.core.tasks import Task
 from palm_engine.inputs import hub
 from palm_engine.inputs.adapters import why_merged
@@ -29,6 +28,7 @@ from palm_engine.inputs.prompts.options import Options
 from palm_engine.inputs.reward_bases import with_base
 from palm_engine.inputs.scorers import scorer_digest
 from palm_engine.inputs.starting_adapter import check_start_folder, check_start_snapshot, start_pin
+from palm_engine.records.reports import Pin, Sources
 from palm_engine.spec import Model, Objective, PortfolioSpec
 from palm_engine.store.workspace import Workspace
 

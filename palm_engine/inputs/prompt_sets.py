@@ -6,7 +6,6 @@ from pathlib import Path
 from typing import Protocol
 
 from palm_engine.core.errors import InputError
-from palm_engine.core.records import Record
 from palm_engine.inputs import hub
 from palm_engine.inputs.datasets import check_name, read_dataset
 from palm_engine.inputs.fields import naming
@@ -17,6 +16,7 @@ from palm_engine.inputs.prompts.packed import PackedPrompts
 from palm_engine.inputs.prompts.reading import Found, file_digest, read_file, read_inline
 from palm_engine.inputs.prompts.split import Split, split_prompts
 from palm_engine.inputs.prompts.stored import prompts_key
+from palm_engine.records.base import Record
 from palm_engine.spec import Prompts, PromptSource
 from palm_engine.store import Store
 

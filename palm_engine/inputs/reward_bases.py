@@ -5,10 +5,11 @@ from functools import partial
 from pathlib import Path
 
 from palm_engine.core.errors import InputError
-from palm_engine.core.records import NamedPin, Pin, Record
 from palm_engine.inputs import hub
 from palm_engine.inputs.fingerprints import fingerprint, memory_key
 from palm_engine.inputs.models import check_folder, check_snapshot, folder_of
+from palm_engine.records.base import Record
+from palm_engine.records.reports import NamedPin, Pin
 from palm_engine.spec import Model, ModelReward
 from palm_engine.store import DraftStore, Store
 

@@ -5,8 +5,8 @@ that the store has seen before if either is the same.
 """
 
 from palm_engine.core.digests import digest
-from palm_engine.core.records import Part, Record
 from palm_engine.inputs.fingerprints import memory_key
+from palm_engine.records.base import Part, Record
 from palm_engine.spec import Objective
 from palm_engine.store import Store
 

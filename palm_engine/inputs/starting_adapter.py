@@ -5,7 +5,6 @@ from functools import partial
 from pathlib import Path
 
 from palm_engine.core.errors import InputError
-from palm_engine.core.records import NamedPin, Pin, Record
 from palm_engine.inputs import hub
 from palm_engine.inputs.fingerprints import digest_of, fingerprint, memory_key
 from palm_engine.inputs.models import (
@@ -17,6 +16,8 @@ from palm_engine.inputs.models import (
     is_adapter,
     json_object,
 )
+from palm_engine.records.base import Record
+from palm_engine.records.reports import NamedPin, Pin
 from palm_engine.spec import Model
 from palm_engine.store import Store
 

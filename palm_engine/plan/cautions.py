@@ -4,11 +4,11 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from palm_engine.core.outcomes import Outcome, Policy
-from palm_engine.core.records import Assessment, Measurement
 from palm_engine.plan.pool import Pool
 from palm_engine.plan.select_task import target_epsilon
 from palm_engine.portfolio.doubts import listed, on_estimates, on_noise, on_the_scale
+from palm_engine.records.outcome import Outcome, Policy
+from palm_engine.records.reports import Assessment, Measurement
 from palm_engine.spec import PortfolioSpec
 
 # A fault counts when this share of a policy's answers has it, and that is clearly more than the base model's.

@@ -3,8 +3,8 @@
 from typing import Any
 
 from palm_engine.core.digests import digest
-from palm_engine.core.records import Sources
 from palm_engine.plan.naming import reward_identity
+from palm_engine.records.reports import Sources
 from palm_engine.spec import PortfolioSpec
 
 _HASHED = "#"

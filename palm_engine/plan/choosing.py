@@ -6,7 +6,6 @@ from functools import partial
 
 import numpy as np
 
-from palm_engine.core.records import Assessment, Choice, Measurement, SizeGap, Sources
 from palm_engine.core.tasks import SelectionRequest
 from palm_engine.plan.evidence import Evidence
 from palm_engine.plan.naming import rounds_of
@@ -18,6 +17,7 @@ from palm_engine.portfolio.doubts import listed
 from palm_engine.portfolio.floors import Floor
 from palm_engine.portfolio.rounds import next_round
 from palm_engine.portfolio.selection import Selection, size_curve
+from palm_engine.records.reports import Assessment, Choice, Measurement, SizeGap, Sources
 from palm_engine.spec import PortfolioSpec, search
 
 

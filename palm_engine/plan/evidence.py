@@ -5,8 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from palm_engine.core.records import Measurement
 from palm_engine.portfolio.arrays import Floats
+from palm_engine.records.reports import Measurement
 
 
 @dataclass(frozen=True)

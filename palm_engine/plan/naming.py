@@ -7,9 +7,9 @@ from collections.abc import Sequence
 from typing import Any
 
 from palm_engine.core.digests import digest
-from palm_engine.core.records import Names, Pin, Sources
 from palm_engine.core.tasks import Task
 from palm_engine.portfolio.rounds import Rounds
+from palm_engine.records.reports import Names, Pin, Sources
 from palm_engine.spec import Objective, PortfolioSpec
 
 # Settings of the optimiser: the base model's responses, and so the reward scale, do not depend on them.

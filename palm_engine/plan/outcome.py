@@ -2,16 +2,16 @@
 
 import numpy as np
 
-from palm_engine.core.names import policy_names
-from palm_engine.core.outcomes import Gap, Outcome, PaperBounds, Policy
-from palm_engine.core.records import Choice, Measurement, Sources
 from palm_engine.plan.cautions import cautions, collapse
 from palm_engine.plan.certificate import why_not_certified
 from palm_engine.plan.pool import Pool
 from palm_engine.plan.runs import Run
+from palm_engine.plan.survivor_names import policy_names
 from palm_engine.portfolio import gaps, usage
 from palm_engine.portfolio.adaptive import STOP_REASONS
 from palm_engine.portfolio.weights import paper_bounds
+from palm_engine.records.outcome import Gap, Outcome, PaperBounds, Policy
+from palm_engine.records.reports import Choice, Measurement, Sources
 from palm_engine.spec import PortfolioSpec
 
 

@@ -3,9 +3,6 @@
 from dataclasses import replace
 
 from palm_engine.core.digests import digest
-from palm_engine.core.ledger import Ledger
-from palm_engine.core.outcomes import Outcome
-from palm_engine.core.records import Failure, Inventory, Sources
 from palm_engine.core.tasks import LIGHT_KINDS, Task
 from palm_engine.plan.changes import changes_between, settings_of
 from palm_engine.plan.cost import estimate, trains_survivors
@@ -15,6 +12,9 @@ from palm_engine.plan.quiz import quiz_task
 from palm_engine.plan.runs import Run, Runs, fixed_weights
 from palm_engine.plan.searching import search
 from palm_engine.plan.survivors import plan_survivors
+from palm_engine.records.ledger import Ledger
+from palm_engine.records.outcome import Outcome
+from palm_engine.records.reports import Failure, Inventory, Sources
 from palm_engine.spec import PortfolioSpec
 
 

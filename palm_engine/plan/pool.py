@@ -4,9 +4,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from palm_engine.core.records import Assessment, Measurement
 from palm_engine.plan.runs import Run
 from palm_engine.portfolio.scale import Scale, ScaleOver
+from palm_engine.records.reports import Assessment, Measurement
 
 
 @dataclass(frozen=True)

@@ -1,9 +1,9 @@
 """The task that prepares the quiz. It comes after the selection, so turning the quiz on changes no survivor."""
 
 from palm_engine.core.digests import digest
-from palm_engine.core.outcomes import Outcome
-from palm_engine.core.records import Sources
 from palm_engine.core.tasks import QuizRequest, Task
+from palm_engine.records.outcome import Outcome
+from palm_engine.records.reports import Sources
 
 
 def quiz_task(outcome: Outcome, sources: Sources, calibration: str) -> Task:

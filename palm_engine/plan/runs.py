@@ -6,12 +6,12 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from palm_engine.core.digests import digest
-from palm_engine.core.ledger import Ledger
 from palm_engine.core.oracles import making, oracle_named
-from palm_engine.core.records import Failure, Inventory, Measurement, Pin, Sources
 from palm_engine.core.tasks import Task
 from palm_engine.plan.naming import Namer, canonical, on_first_prompts, shorter_runs
 from palm_engine.portfolio.weights import grid_weights, random_weights, uniform_weights
+from palm_engine.records.ledger import Ledger
+from palm_engine.records.reports import Failure, Inventory, Measurement, Pin, Sources
 from palm_engine.spec import Model, PortfolioSpec
 
 

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from palm_engine.core.digests import digest
-from palm_engine.core.ledger import Ledger
 from palm_engine.plan.runs import Runs, distinct, fixed_weights
+from palm_engine.records.ledger import Ledger
 from palm_engine.spec import PortfolioSpec
 
 

@@ -1,10 +1,10 @@
 """The select task as the plan asks for it, and the hashes that tell whether its answer still stands."""
 
 from palm_engine.core.digests import digest
-from palm_engine.core.records import Choice, Sources
 from palm_engine.core.tasks import Member, SelectionRequest, Task
 from palm_engine.plan.runs import Run
 from palm_engine.portfolio.selection import DEFAULT_EPSILON
+from palm_engine.records.reports import Choice, Sources
 from palm_engine.spec import PortfolioSpec
 
 

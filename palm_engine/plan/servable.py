@@ -3,10 +3,10 @@
 import re
 
 from palm_engine.core.digests import digest
-from palm_engine.core.ledger import Ledger
-from palm_engine.core.outcomes import Outcome
-from palm_engine.core.records import Failure, Measurement, Sources
 from palm_engine.plan.runs import Run
+from palm_engine.records.ledger import Ledger
+from palm_engine.records.outcome import Outcome
+from palm_engine.records.reports import Failure, Measurement, Sources
 from palm_engine.spec import PortfolioSpec
 
 # For a model that the first release pinned, only the name is known. It named the layers of these families' adapters so

@@ -2,14 +2,14 @@
 
 from dataclasses import replace
 
-from palm_engine.core.ledger import Ledger
 from palm_engine.core.oracles import oracle_named
-from palm_engine.core.outcomes import Outcome
-from palm_engine.core.records import Artifact, Assessment, Choice, Failure, Sources
 from palm_engine.core.tasks import Task
 from palm_engine.plan.progress import Plan, explain, unfinished
 from palm_engine.plan.runs import Run, Runs
 from palm_engine.plan.servable import merges, with_merges
+from palm_engine.records.ledger import Ledger
+from palm_engine.records.outcome import Outcome
+from palm_engine.records.reports import Artifact, Assessment, Choice, Failure, Sources
 from palm_engine.spec import PortfolioSpec
 from palm_engine.spec.search import BASE_ID
 

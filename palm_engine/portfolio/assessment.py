@@ -12,7 +12,6 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from palm_engine.core.errors import InputError
-from palm_engine.core.estimates import Bound, Estimates
 from palm_engine.portfolio import doubts
 from palm_engine.portfolio.arrays import Floats, Rows
 from palm_engine.portfolio.bootstrap import why_no_estimate
@@ -21,6 +20,7 @@ from palm_engine.portfolio.floors import Clearance, Floor, clearance, why_none_q
 from palm_engine.portfolio.gains import Gains
 from palm_engine.portfolio.scale import Scale, ScaleOver, scale_of
 from palm_engine.portfolio.selection import Selection
+from palm_engine.records.estimates import Bound, Estimates
 
 
 @dataclass(frozen=True, eq=False)

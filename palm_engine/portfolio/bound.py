@@ -20,10 +20,10 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from palm_engine.core.estimates import RISK
 from palm_engine.portfolio.arrays import Floats, Rows, best_values, vertex_estimate
 from palm_engine.portfolio.bootstrap import TIE, Bootstrap
 from palm_engine.portfolio.gaps import corner_weights, critical_weights
+from palm_engine.records.estimates import RISK
 
 # From a number of prompts to the allowed probability that a bound computed from them is too low.
 Risk = Callable[[int], float]

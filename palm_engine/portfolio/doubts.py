@@ -4,11 +4,11 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from palm_engine.core.estimates import Estimates
 from palm_engine.portfolio.arrays import Floats, Rows, undominated
 from palm_engine.portfolio.floors import Floor, describe_floor
 from palm_engine.portfolio.noise import indistinguishable, noisy_objectives
 from palm_engine.portfolio.scale import Scale, ScaleOver, stretched
+from palm_engine.records.estimates import Estimates
 
 _MOST_NAMED = 4
 

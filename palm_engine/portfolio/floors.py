@@ -9,9 +9,9 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from palm_engine.core.estimates import RISK
 from palm_engine.portfolio.arrays import Floats
 from palm_engine.portfolio.bound import answered
+from palm_engine.records.estimates import RISK
 
 
 @dataclass(frozen=True)

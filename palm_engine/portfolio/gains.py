@@ -6,12 +6,12 @@ As in the bound, a chosen policy is given the largest error among the policies t
 import numpy as np
 from numpy.typing import NDArray
 
-from palm_engine.core.estimates import RISK, Gain, Interval
 from palm_engine.portfolio.arrays import Floats, Rows
 from palm_engine.portfolio.bootstrap import TIE, Bootstrap
 from palm_engine.portfolio.bound import leads_over, served_corners
 from palm_engine.portfolio.gaps import critical_weights
 from palm_engine.portfolio.weights import random_weights
+from palm_engine.records.estimates import RISK, Gain, Interval
 
 _WEIGHTS_FOR_THE_AVERAGE = 20_000
 _WEIGHTS_FOR_ITS_ERROR = 64

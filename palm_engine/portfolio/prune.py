@@ -11,7 +11,6 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from palm_engine.core.errors import InputError
-from palm_engine.core.estimates import Estimates, Gain
 from palm_engine.portfolio import doubts
 from palm_engine.portfolio.arrays import Floats, Rows
 from palm_engine.portfolio.assessment import Candidates, assess
@@ -21,6 +20,7 @@ from palm_engine.portfolio.floors import Floor
 from palm_engine.portfolio.gaps import pool_gap
 from palm_engine.portfolio.scale import ScaleOver
 from palm_engine.portfolio.usage import perplexity, shares
+from palm_engine.records.estimates import Estimates, Gain
 
 _LARGEST_SCORE = 1e300
 

@@ -2,9 +2,9 @@
 
 from dataclasses import dataclass
 
-from palm_engine.core.estimates import RISK
 from palm_engine.portfolio.arrays import Rows
 from palm_engine.portfolio.bound import Leads, largest_bound
+from palm_engine.records.estimates import RISK
 
 # In standard errors: how far behind the portfolio a policy must be, for every preference, to be left out; ...
 _BEATEN = 2.0

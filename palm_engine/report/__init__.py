@@ -2,7 +2,7 @@
 
 from pathlib import Path
 
-from palm_engine.core.outcomes import Outcome
+from palm_engine.records.outcome import Outcome
 from palm_engine.report.page import write_page
 from palm_engine.report.view import view_of_outcome
 from palm_engine.store import Store

@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from palm_engine.core.records import Measurement, Responses
+from palm_engine.records.reports import Measurement, Responses
 from palm_engine.store import Store, responses_key
 
 _PROMPTS_SHOWN = 6

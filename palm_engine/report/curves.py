@@ -6,8 +6,8 @@ from typing import NamedTuple
 import numpy as np
 from matplotlib.ticker import MaxNLocator
 
-from palm_engine.core.curves import Curves, Step, Trend, curves_key, trend
-from palm_engine.core.outcomes import Outcome
+from palm_engine.records.curves import Curves, Step, Trend, curves_key, trend
+from palm_engine.records.outcome import Outcome
 from palm_engine.report.canvas import FAINT, INK, Canvas, colour, short
 from palm_engine.store import Store
 

@@ -1,6 +1,6 @@
 """The gap and the gains as they may be on new prompts: a dot for each measured value, on a bar for the true one."""
 
-from palm_engine.core.estimates import Gain, Interval
+from palm_engine.records.estimates import Gain, Interval
 from palm_engine.report.canvas import FAINT, INK, MUTED, PAPER, Canvas, colour, short
 from palm_engine.report.view import View
 

@@ -5,14 +5,14 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from palm_engine.core.estimates import Estimates
-from palm_engine.core.outcomes import Gap, Outcome
-from palm_engine.core.records import SizeGap
 from palm_engine.inputs.tables import Table
 from palm_engine.portfolio.arrays import Floats
 from palm_engine.portfolio.prune import PruneResult
 from palm_engine.portfolio.scale import ScaleOver
 from palm_engine.portfolio.selection import Selection
+from palm_engine.records.estimates import Estimates
+from palm_engine.records.outcome import Gap, Outcome
+from palm_engine.records.reports import SizeGap
 from palm_engine.report.answers import Comparison, compare
 from palm_engine.report.curves import Run, runs_with_curves
 from palm_engine.store import Store

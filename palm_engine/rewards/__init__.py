@@ -3,9 +3,9 @@
 from pathlib import Path
 
 from palm_engine.core.errors import RunError
-from palm_engine.core.records import Pin, Sources
 from palm_engine.inputs.fingerprints import locate
 from palm_engine.inputs.prompts import stored_prompts
+from palm_engine.records.reports import Pin, Sources
 from palm_engine.rewards.address import checked_address
 from palm_engine.rewards.arguments import trl_arguments
 from palm_engine.rewards.base import Batch, Reward, Sampled, Scorer, naming

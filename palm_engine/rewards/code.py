@@ -8,8 +8,8 @@ from pathlib import Path
 from types import ModuleType
 
 from palm_engine.core.errors import InputError
-from palm_engine.core.records import Record
 from palm_engine.inputs.fingerprints import digest_of, memory_key
+from palm_engine.records.base import Record
 from palm_engine.rewards.imports import Module, find_module, is_shipped, reachable
 from palm_engine.spec import PythonReward
 from palm_engine.store import Store

@@ -12,11 +12,11 @@ from typing import Protocol
 
 from palm_engine.core.errors import require_extra
 from palm_engine.core.hardware import usable_cores, visible_gpus
-from palm_engine.core.ledger import Ledger
-from palm_engine.core.records import Deferral, Failure
 from palm_engine.inputs.configs import read_config
 from palm_engine.inputs.feasibility import serving_notes
 from palm_engine.plan import Plan
+from palm_engine.records.ledger import Ledger
+from palm_engine.records.reports import Deferral, Failure
 from palm_engine.runtime.project import Project
 from palm_engine.runtime.slots import share_out
 from palm_engine.runtime.worker_process import Advanced, Reported, Worker

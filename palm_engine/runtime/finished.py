@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from palm_engine.core.errors import InputError
-from palm_engine.core.outcomes import Outcome
+from palm_engine.records.outcome import Outcome
 from palm_engine.runtime.project import Project
 from palm_engine.spec import Portfolio
 from palm_engine.store import Store

@@ -4,12 +4,13 @@ from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 
 from palm_engine.core.digests import digest
-from palm_engine.core.ledger import Ledger
 from palm_engine.core.oracles import oracle_named
-from palm_engine.core.records import Inventory, Measurement, Record
 from palm_engine.core.tasks import Task
 from palm_engine.plan.naming import canonical, names_of, shorter_runs
 from palm_engine.plan.runs import Run, Runs, distinct, fixed_weights
+from palm_engine.records.base import Record
+from palm_engine.records.ledger import Ledger
+from palm_engine.records.reports import Inventory, Measurement
 from palm_engine.runtime.spellings import StoredNames, as_stored, shorter_setups
 from palm_engine.store import Store, model_key, result_key
 from palm_engine.store.workspace import Workspace

@@ -6,12 +6,12 @@ from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from pathlib import Path
 
-from palm_engine.core.ledger import Ledger
-from palm_engine.core.records import Measurement, Sources
 from palm_engine.core.tasks import STORE_KINDS
 from palm_engine.plan import Plan, plan
 from palm_engine.plan.changes import settings_of
 from palm_engine.plan.naming import first_release_pin_id, pin_task
+from palm_engine.records.ledger import Ledger
+from palm_engine.records.reports import Measurement, Sources
 from palm_engine.runtime.tasks import look_up
 from palm_engine.spec import Portfolio, load_manifest
 from palm_engine.store import DraftStore, Store

@@ -5,12 +5,12 @@ from collections import Counter
 import numpy as np
 
 from palm_engine.core.errors import RunError
-from palm_engine.core.records import QuizQuestion, QuizQuestions, Response, Responses
 from palm_engine.core.tasks import Task
 from palm_engine.evaluation.calibration import Calibration, calibration_key
 from palm_engine.evaluation.measurement import is_empty
 from palm_engine.inputs.prompts import stored_prompts
 from palm_engine.portfolio.pairs import choose_pairs
+from palm_engine.records.reports import QuizQuestion, QuizQuestions, Response, Responses
 from palm_engine.store import Store, responses_key
 
 MOST_QUESTIONS = 64

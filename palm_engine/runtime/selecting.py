@@ -3,13 +3,13 @@
 from concurrent.futures import ThreadPoolExecutor
 
 from palm_engine.core.errors import RunError
-from palm_engine.core.records import Choice, Measurement, Responses
 from palm_engine.core.tasks import SelectionRequest, Task
 from palm_engine.evaluation.calibration import Calibration, calibration_key
 from palm_engine.evaluation.echoes import echoing_share
 from palm_engine.evaluation.measurement import by_prompt
 from palm_engine.plan.choosing import choose
 from palm_engine.plan.evidence import Evidence, PromptScores
+from palm_engine.records.reports import Choice, Measurement, Responses
 from palm_engine.store import Store, responses_key, result_key
 from palm_engine.store.workspace import Workspace
 

@@ -9,8 +9,8 @@ from itertools import chain, combinations, islice, permutations, product
 from typing import Any, NamedTuple
 
 from palm_engine.core.oracles import oracle_named
-from palm_engine.core.records import Sources
 from palm_engine.plan.naming import Namer, joint_run, names_of, trained_policy
+from palm_engine.records.reports import Sources
 from palm_engine.rewards.builtin import builtin_scorer
 from palm_engine.spec import Objective, PortfolioSpec
 

@@ -6,9 +6,9 @@ from collections.abc import Callable
 from dataclasses import replace
 
 from palm_engine.core.errors import RunError, require_extra
-from palm_engine.core.records import Completion, Deferral, Measurement, Sources, TaskReport
-from palm_engine.core.reporting import failure_of, fitted
 from palm_engine.core.tasks import STORE_KINDS, Task
+from palm_engine.records.reporting import failure_of, fitted
+from palm_engine.records.reports import Completion, Deferral, Measurement, Sources, TaskReport
 from palm_engine.runtime.inventory import note_weight, take_inventory
 from palm_engine.store import Store, checkpoints_key, model_key, naming_a_full_disk, result_key
 from palm_engine.store.leases import LeaseHeld, is_held_by, leased

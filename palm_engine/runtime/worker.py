@@ -2,7 +2,7 @@
 
 Exit codes: 0 done, 1 failed, 2 failed permanently, 143 stopped. With `--task -` the worker takes tasks from standard
 input, one a line, and keeps its imports and models between them. Standard output carries JSON lines only:
-`{"progress": [stage, done, total]}`, `{"report": {...}}` and, with `--report`, the pieces of core/pod_logs.py.
+`{"progress": [stage, done, total]}`, `{"report": {...}}` and, with `--report`, the pieces of records/pod_logs.
 """
 
 import argparse
@@ -17,10 +17,10 @@ from pathlib import Path
 from typing import Any, TextIO
 
 from palm_engine.core.errors import InputError, RunError
-from palm_engine.core.pod_logs import report_lines
-from palm_engine.core.records import MAX_REPORT_BYTES, STOPPED, BatchReport, Deferral, Failure, Report, TaskReport
-from palm_engine.core.reporting import failure_of
 from palm_engine.core.task_format import decode_tasks
+from palm_engine.records.pod_logs import report_lines
+from palm_engine.records.reporting import failure_of
+from palm_engine.records.reports import MAX_REPORT_BYTES, STOPPED, BatchReport, Deferral, Failure, Report, TaskReport
 from palm_engine.runtime.tasks import Perform, perform, report_on
 from palm_engine.spec import parse_spec
 from palm_engine.store import Store

@@ -11,9 +11,10 @@ from typing import TYPE_CHECKING, Annotated, Any, Literal, Self
 
 from pydantic import Field, model_validator
 
-from palm_engine.core.outcomes import Outcome, Policy
-from palm_engine.core.probes import Probe
-from palm_engine.core.records import Part, QuizQuestion, Record
+from palm_engine.records.base import Part, Record
+from palm_engine.records.outcome import Outcome, Policy
+from palm_engine.records.probe import Probe
+from palm_engine.records.reports import QuizQuestion
 from palm_engine.serving.defaults import request_defaults
 
 if TYPE_CHECKING:

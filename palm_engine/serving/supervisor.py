@@ -12,8 +12,8 @@ from pathlib import Path
 from typing import Any
 
 from palm_engine.core.errors import RunError
-from palm_engine.core.outcomes import Outcome
-from palm_engine.runtime.processes import Child, free_port, stop
+from palm_engine.core.processes import Child, free_port, stop
+from palm_engine.records.outcome import Outcome
 from palm_engine.serving.allotment import Machine, Placement, place
 from palm_engine.serving.fetch import fetch
 from palm_engine.serving.routes import ASLEEP_FILE, Asleep, RouterReport, Routes, routes_for

@@ -9,8 +9,8 @@ from importlib.resources import files
 from typing import NamedTuple
 
 from palm_engine.core.errors import RunError
-from palm_engine.core.outcomes import Outcome, Policy
-from palm_engine.core.records import Artifact
+from palm_engine.records.outcome import Outcome, Policy
+from palm_engine.records.reports import Artifact
 from palm_engine.serving.defaults import sets_own_sampling
 from palm_engine.spec import PortfolioSpec
 

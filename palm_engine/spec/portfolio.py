@@ -4,8 +4,8 @@ from typing import Literal, Self
 
 from pydantic import ConfigDict, Field, model_validator
 
-from palm_engine.core.factors import factor_count
 from palm_engine.portfolio.weights import describe_count, grid_size
+from palm_engine.records.factors import factor_count
 from palm_engine.spec.base import (
     MAX_OBJECTIVES,
     Model,

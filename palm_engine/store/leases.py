@@ -14,7 +14,7 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from palm_engine.core.errors import RunError
-from palm_engine.core.records import Record
+from palm_engine.records.base import Record
 from palm_engine.store.store import Lease, Store
 
 RENEW_SECONDS = 2.0

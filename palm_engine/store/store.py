@@ -26,7 +26,7 @@ from pathlib import Path
 from typing import Any, TypeVar
 
 from palm_engine.core.errors import InputError, RunError, require_extra
-from palm_engine.core.records import Part, Record
+from palm_engine.records.base import Part, Record
 
 _MARKER = "COMPLETE"
 _Stored = TypeVar("_Stored", bound=Record)

@@ -14,7 +14,7 @@ from pathlib import Path
 from pydantic import Field
 
 from palm_engine.core.errors import RunError
-from palm_engine.core.records import Record
+from palm_engine.records.base import Record
 from palm_engine.store import Store, checkpoints_key, model_key
 from palm_engine.training.layout import Layout
 

@@ -10,9 +10,9 @@ import numpy as np
 from accelerate.utils import gather_object
 from transformers import TrainerCallback
 
-from palm_engine.core.curves import Curves, Step, curves_key
 from palm_engine.core.tasks import Task
 from palm_engine.evaluation.calibration import Calibration
+from palm_engine.records.curves import Curves, Step, curves_key
 from palm_engine.rewards import Batch, Reward
 from palm_engine.store.workspace import Workspace
 

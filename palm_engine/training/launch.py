@@ -16,10 +16,11 @@ import torch
 
 from palm_engine.core.errors import InputError, RunError, require_extra
 from palm_engine.core.hardware import usable_cores
-from palm_engine.core.records import Failure, Record
+from palm_engine.core.processes import Child, free_port, stop
 from palm_engine.core.tasks import Task
 from palm_engine.generation.models import FrozenBase, is_wrapped
-from palm_engine.runtime.processes import Child, free_port, stop
+from palm_engine.records.base import Record
+from palm_engine.records.reports import Failure
 from palm_engine.spec import PortfolioSpec
 from palm_engine.store import Lease, model_key
 from palm_engine.store.workspace import Stopped, Workspace

@@ -9,10 +9,10 @@ from pathlib import Path
 import torch
 from transformers.utils import logging
 
-from palm_engine.core.reporting import failure_of
 from palm_engine.generation.base import base_model
 from palm_engine.generation.imports import import_trl_without_vllm
 from palm_engine.generation.machine import keep_freed_memory
+from palm_engine.records.reporting import failure_of
 from palm_engine.spec import parse_spec
 from palm_engine.store import Store, naming_a_full_disk
 from palm_engine.store.workspace import Stopped, Workspace

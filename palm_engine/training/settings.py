@@ -6,8 +6,8 @@ from typing import Any
 import torch
 from trl import GRPOConfig
 
+from palm_engine.core.processes import free_port
 from palm_engine.generation.models import FrozenBase, is_wrapped
-from palm_engine.runtime.processes import free_port
 from palm_engine.spec import PortfolioSpec
 from palm_engine.training.layout import Layout, longest_sequence
 

@@ -10,7 +10,6 @@ from transformers.utils import logging
 
 from palm_engine.core.errors import RunError
 from palm_engine.core.oracles import oracle_named
-from palm_engine.core.records import Artifact, Measurement, Sources
 from palm_engine.core.tasks import Task
 from palm_engine.evaluation.evaluator import Evaluator
 from palm_engine.generation.base import base_model
@@ -23,6 +22,7 @@ from palm_engine.generation.sampling import Mixture
 from palm_engine.generation.tokenizing import training_prompts
 from palm_engine.generation.vllm_form import save_for_vllm, why_converted
 from palm_engine.generation.vllm_sampler import release_engine
+from palm_engine.records.reports import Artifact, Measurement, Sources
 from palm_engine.rewards import release_rewards
 from palm_engine.spec import Model
 from palm_engine.store import model_key, result_key

@@ -10,8 +10,8 @@ import pytest
 import yaml
 
 from palm_engine.cli import export, main
-from palm_engine.core.records import Responses
 from palm_engine.export.folders import with_defaults
+from palm_engine.records.reports import Responses
 from palm_engine.runtime import finished
 from palm_engine.runtime.project import Project
 from palm_engine.serving.routes import routes_for

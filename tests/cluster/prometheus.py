@@ -9,7 +9,7 @@ import urllib.request
 
 import yaml
 
-from palm_engine.runtime.processes import free_port
+from palm_engine.core.processes import free_port
 from tests.cluster.clusters import wait
 from tests.cluster.releases import CHART
 from tests.tools import require

@@ -4,7 +4,7 @@ import os
 import random
 from contextlib import ExitStack
 
-from palm_engine.core.records import Measurement
+from palm_engine.records.reports import Measurement
 from tests.cluster.platforms import autoscale, await_autoscaler, backup_of, deleting_ended_jobs, evict, orphan, restore
 from tests.cluster.test_faults import survivors, traffic
 from tests.cluster.test_upgrade import images, install_first_release, start

@@ -11,8 +11,8 @@ from datetime import datetime
 
 import httpx
 
-from palm_engine.core import shards
-from palm_engine.core.records import Failure
+from palm_engine.records import shards
+from palm_engine.records.reports import Failure
 from tests.cluster.platforms import deleting_ended_jobs, evict, pod_of_rank
 from tests.cluster.trials import Trial, holds, running_scenarios, side_by_side  # noqa: F401
 

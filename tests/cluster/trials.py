@@ -8,7 +8,7 @@ from pathlib import Path
 
 import pytest
 
-from palm_engine.core.shards import ledger_in
+from palm_engine.records.shards import ledger_in
 from palm_operator.kube.pods import merged
 from tests.cluster.namespaces import Namespace, condition, portfolio
 from tests.manifests import spec_document

@@ -3,8 +3,8 @@ import json
 import pytest
 
 from palm_engine.cli import main
-from palm_engine.core.records import Measurement
 from palm_engine.doctor.checks import CHECKS, Machine, gains_as_much, measured_alike
+from palm_engine.records.reports import Measurement
 
 
 def measured(reward, kl=10.0):

@@ -12,8 +12,8 @@ from pathlib import Path
 import pytest
 import yaml
 
+from palm_engine.core.processes import free_port
 from palm_engine.runtime import finished
-from palm_engine.runtime.processes import free_port
 from tests.serving.commands import Served
 from tests.tools import require, unavailable
 

@@ -7,10 +7,10 @@ import pytest
 
 from palm_engine.cli import main
 from palm_engine.core.errors import InputError
-from palm_engine.core.model_shape import ModelShape
 from palm_engine.inputs.feasibility import assess
 from palm_engine.inputs.memory import GIB
 from palm_engine.inputs.model_cache import needed_files
+from palm_engine.inputs.model_shape import ModelShape
 from palm_engine.spec import load_manifest, parse_spec
 from palm_engine.training.layout import Layout
 from tests.inputs.projects import save_model

@@ -10,8 +10,8 @@ from pathlib import Path
 
 import pytest
 
-from palm_engine.core.records import Failure, parse_report
 from palm_engine.inputs.prompts import stored_prompts
+from palm_engine.records.reports import Failure, parse_report
 from palm_engine.serving.vllm import with_linked_cache
 from palm_engine.store import Store
 from tests.inputs.fake_hub import running_hub

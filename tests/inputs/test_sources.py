@@ -8,12 +8,12 @@ from pathlib import Path
 import pytest
 
 from palm_engine.core.errors import InputError, RunError
+from palm_engine.core.processes import free_port
 from palm_engine.inputs import fingerprints as pins
 from palm_engine.inputs import prompt_sets
 from palm_engine.inputs.fingerprints import locate
 from palm_engine.inputs.pinning import check_sources
 from palm_engine.inputs.prompts import stored_prompts
-from palm_engine.runtime.processes import free_port
 from palm_engine.store import Store
 from tests.inputs.projects import MODEL_FILES, pinned, questions, save_model, workspace_in
 from tests.manifests import spec_document

@@ -9,13 +9,13 @@ import time
 import psutil
 import pytest
 
-from palm_engine.runtime.processes import Child, free_port, stop
+from palm_engine.core.processes import Child, free_port, stop
 
 # It starts a process that ignores SIGTERM, and needs a moment to save its own work.
 SAVER = "(trap '' TERM; exec sleep 600) & echo $! >started; trap 'sleep 0.5; touch saved; exit' TERM; echo >ready; wait"
 PARENT = f"""
 import os, time
-from palm_engine.runtime.processes import Child
+from palm_engine.core.processes import Child
 child = Child("the child", ["sh", "-c", {SAVER!r}], os.environ, grace_seconds=60)
 time.sleep(600)
 """

@@ -2,9 +2,9 @@
 
 from dataclasses import replace
 
-from palm_engine.core import shards
-from palm_engine.core.ledger import Ledger
 from palm_engine.plan import plan
+from palm_engine.records import shards
+from palm_engine.records.ledger import Ledger
 from palm_engine.spec import parse_spec
 from palm_operator.controller.planner import PlanRequest, answer
 from palm_operator.controller.settings import Settings

@@ -2,9 +2,9 @@ from dataclasses import replace
 
 import pytest
 
-from palm_engine.core.shards import Head
 from palm_engine.core.tasks import Task
 from palm_engine.plan.batching import next_jobs
+from palm_engine.records.shards import Head
 from palm_operator.kube import objects
 from palm_operator.kube.snapshot import Waiting
 from palm_operator.tasks.dispatch import KEPT_JOBS, job_actions, keep_until_read, make_room

@@ -4,8 +4,8 @@ from dataclasses import replace
 
 import pytest
 
-from palm_engine.core.records import Completion
-from palm_engine.core.shards import Head
+from palm_engine.records.reports import Completion
+from palm_engine.records.shards import Head
 from palm_operator.controller.history import History
 from palm_operator.kube.snapshot import Exit
 from palm_operator.tasks.interruptions import interruption

@@ -5,11 +5,11 @@ import zlib
 
 import pytest
 
-from palm_engine.core import shards
 from palm_engine.core.errors import RunError
-from palm_engine.core.ledger import Ledger
-from palm_engine.core.records import MAX_REPORT_BYTES, Failure
-from palm_engine.core.shards import Head
+from palm_engine.records import shards
+from palm_engine.records.ledger import Ledger
+from palm_engine.records.reports import MAX_REPORT_BYTES, Failure
+from palm_engine.records.shards import Head
 from palm_operator.controller.ledgers import unused_shards
 from palm_operator.kube.objects import COMPONENT, REVISION, Kind
 from palm_operator.kube.snapshot import Child

@@ -7,7 +7,7 @@ from dataclasses import replace
 import pytest
 
 from palm_engine.core.errors import InputError
-from palm_engine.core.shards import Head
+from palm_engine.records.shards import Head
 from palm_engine.serving.vllm import servers_for
 from palm_operator.controller.admission import admit
 from palm_operator.controller.namespace import NamespaceRules, namespace_rules

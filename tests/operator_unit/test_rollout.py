@@ -5,7 +5,7 @@ from functools import cache
 
 import pytest
 
-from palm_engine.core.records import Artifact
+from palm_engine.records.reports import Artifact
 from palm_engine.serving.routes import RouterReport, file_digest
 from palm_operator.kube import objects
 from palm_operator.kube.actions import Apply, Copy, Delete

@@ -5,8 +5,8 @@ from itertools import pairwise
 import pytest
 from prometheus_client import generate_latest
 
-from palm_engine.core.estimates import Bound, Estimates, Gain, Interval
-from palm_engine.core.records import Failure
+from palm_engine.records.estimates import Bound, Estimates, Gain, Interval
+from palm_engine.records.reports import Failure
 from palm_operator.kube.events import events_between
 from palm_operator.kube.objects import Key, Problem
 from palm_operator.serving.rollout import Rollout

@@ -5,8 +5,8 @@ import json
 import pytest
 
 from palm_engine.cli import cluster, main
-from palm_engine.core import shards
-from palm_engine.core.records import Failure
+from palm_engine.records import shards
+from palm_engine.records.reports import Failure
 from palm_operator.kube.objects import Kind
 from tests.manifests import on_the_sphere, spec_document
 from tests.operator_unit.scenes import OWNER, THREE, ledger_before, spec_with

@@ -9,11 +9,11 @@ import palm_engine
 from palm_engine.cli.summary import print_outcome
 from palm_engine.cli.terminal import console
 from palm_engine.core.errors import InputError
-from palm_engine.core.ledger import Ledger
-from palm_engine.core.records import Failure, Pin, Response, Responses, Sources
 from palm_engine.evaluation.calibration import Calibration, calibration_key
 from palm_engine.evaluation.measurement import measure
 from palm_engine.plan import plan
+from palm_engine.records.ledger import Ledger
+from palm_engine.records.reports import Failure, Pin, Response, Responses, Sources
 from palm_engine.report.page import render
 from palm_engine.report.view import view_of_outcome
 from palm_engine.runtime.tasks import look_up

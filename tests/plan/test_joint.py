@@ -4,11 +4,11 @@ import numpy as np
 import pytest
 
 from palm_engine.core.errors import InputError
-from palm_engine.core.factors import gates
-from palm_engine.core.records import Failure
 from palm_engine.plan import plan
 from palm_engine.plan.cost import Cost, cost
 from palm_engine.plan.naming import names_of
+from palm_engine.records.factors import gates
+from palm_engine.records.reports import Failure
 from tests.manifests import make_spec, on_the_sphere
 from tests.plans import carry_out, pins
 

@@ -2,10 +2,10 @@ import numpy as np
 import pytest
 
 import palm_engine
-from palm_engine.core.records import Artifact, Failure, Pin
 from palm_engine.plan import plan
 from palm_engine.plan.cost import cost
 from palm_engine.portfolio import dispatch
+from palm_engine.records.reports import Artifact, Failure, Pin
 from palm_engine.spec import parse_spec
 from tests.manifests import make_spec, on_the_sphere, spec_document
 from tests.plans import carry_out

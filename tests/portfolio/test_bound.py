@@ -4,11 +4,11 @@ from scipy.stats import t as student
 
 from benchmarks import bound_pools as pools
 from benchmarks.bound import choose, in_rounds, true_gap
-from palm_engine.core.estimates import RISK
 from palm_engine.portfolio import bound
 from palm_engine.portfolio.bound import bound_leads, comparable_means, largest_bound
 from palm_engine.portfolio.gains import Gains
 from palm_engine.portfolio.rounds import Rounds, next_round
+from palm_engine.records.estimates import RISK
 
 
 def bound_of(scores, chosen):

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from palm_engine.core.records import Response, Responses, Sample
+from palm_engine.records.reports import Response, Responses, Sample
 from palm_engine.store import responses_key
 from tests.manifests import on_the_sphere
 from tests.plans import carry_out

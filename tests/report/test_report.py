@@ -4,9 +4,9 @@ import numpy as np
 import pytest
 
 from palm_engine.cli import main, report
-from palm_engine.core.ledger import Ledger
-from palm_engine.core.records import Sample
 from palm_engine.portfolio.usage import shares
+from palm_engine.records.ledger import Ledger
+from palm_engine.records.reports import Sample
 from palm_engine.report.answers import compare
 from palm_engine.report.regions import regions, shares_along
 from palm_engine.report.view import view_of_outcome

@@ -2,7 +2,7 @@ import re
 
 import numpy as np
 
-from palm_engine.core.curves import Curves, Step, curves_key
+from palm_engine.records.curves import Curves, Step, curves_key
 from palm_engine.report import write_report
 from palm_engine.store import Store
 from tests.manifests import make_spec

@@ -1,5 +1,5 @@
-from palm_engine.core.records import Pin, Sources
 from palm_engine.inputs.prompts import Prompt
+from palm_engine.records.reports import Pin, Sources
 from palm_engine.rewards import Batch, code_digest, load_rewards
 from palm_engine.spec import Objective, parse_spec
 from palm_engine.store import Store

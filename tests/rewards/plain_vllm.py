@@ -9,7 +9,7 @@ import time
 import urllib.request
 from contextlib import contextmanager, suppress
 
-from palm_engine.runtime.processes import free_port
+from palm_engine.core.processes import free_port
 from tests.tools import unavailable
 
 _SMALL = ["--dtype", "float32", "--enforce-eager", "--max-model-len", "1024", "--kv-cache-memory-bytes", 2**27]

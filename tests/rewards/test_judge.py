@@ -14,9 +14,9 @@ import pytest
 from pydantic import ValidationError
 
 from palm_engine.core.errors import InputError, RunError
-from palm_engine.core.records import Pin
 from palm_engine.inputs.prompts import Prompt
 from palm_engine.plan.naming import reward_identity
+from palm_engine.records.reports import Pin
 from palm_engine.rewards import check_objective, endpoint, needs_answers
 from palm_engine.rewards.judge.question import question
 from palm_engine.rewards.judge.verdict import Reply, score_of

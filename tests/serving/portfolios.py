@@ -1,7 +1,7 @@
 """Finished portfolios, made without training."""
 
-from palm_engine.core.records import Artifact, Pin
 from palm_engine.inputs.fingerprints import fingerprint
+from palm_engine.records.reports import Artifact, Pin
 from palm_engine.runtime.project import Project
 from palm_engine.store import model_key, result_key
 from tests.manifests import on_the_sphere

@@ -11,7 +11,7 @@ from contextlib import contextmanager
 import uvloop
 from aiohttp import web
 
-from palm_engine.core.records import QuizQuestion
+from palm_engine.records.reports import QuizQuestion
 from palm_engine.serving.liveness import one_token_request
 from palm_engine.serving.router.lifecycle import Router, Settings
 from palm_engine.serving.routes import ASLEEP_FILE, Asleep, Route, Routes

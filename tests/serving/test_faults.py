@@ -11,7 +11,7 @@ import openai
 import pytest
 from aiohttp import web
 
-from palm_engine.runtime.processes import free_port
+from palm_engine.core.processes import free_port
 from palm_engine.serving.routes import RouterReport
 from tests.serving.stand_ins import (
     StandIn,

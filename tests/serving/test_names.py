@@ -2,7 +2,7 @@ import pytest
 from rich.console import Console
 
 from palm_engine.cli.summary import print_outcome
-from palm_engine.core.names import policy_names
+from palm_engine.plan.survivor_names import policy_names
 from palm_engine.report import write_report
 from palm_engine.serving.router.table import Table
 from palm_engine.serving.routes import routes_for

@@ -5,7 +5,7 @@ import asyncio
 import pytest
 from aiohttp import web
 
-from palm_engine.core.probes import Probe
+from palm_engine.records.probe import Probe
 from palm_engine.serving.router import policy_check
 from tests.serving.stand_ins import BUSY, eventually, failing, make_routes
 

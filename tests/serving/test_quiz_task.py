@@ -3,10 +3,10 @@
 import numpy as np
 import pytest
 
-from palm_engine.core.records import Failure, Response, Responses
 from palm_engine.evaluation.calibration import Calibration, calibration_key
 from palm_engine.inputs.prompts import Prompt, store_prompts
 from palm_engine.plan import plan
+from palm_engine.records.reports import Failure, Response, Responses
 from palm_engine.runtime.quiz import MOST_BYTES, MOST_QUESTIONS
 from palm_engine.runtime.tasks import report_on
 from palm_engine.serving.routes import routes_for

@@ -8,7 +8,7 @@ import threading
 
 import pytest
 
-from palm_engine.runtime.processes import cause_in, free_port
+from palm_engine.core.processes import cause_in, free_port
 from palm_engine.serving.vllm import Folders, servers_for, vllm_command, vllm_environment
 from palm_engine.spec import parse_spec
 from tests.manifests import spec_document, write_manifest

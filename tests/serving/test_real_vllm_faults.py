@@ -20,7 +20,7 @@ import openai
 import psutil
 import pytest
 
-from palm_engine.core.records import Responses
+from palm_engine.records.reports import Responses
 from palm_engine.runtime.finished import load
 from palm_engine.serving.liveness import problem_of
 from palm_engine.serving.routes import Routes, routes_for

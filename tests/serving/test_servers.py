@@ -7,8 +7,8 @@ import sys
 
 import pytest
 
-from palm_engine.core.records import Pin
-from palm_engine.runtime.processes import cause_in
+from palm_engine.core.processes import cause_in
+from palm_engine.records.reports import Pin
 from palm_engine.serving import fetch
 from palm_engine.serving.allotment import Machine, place
 from palm_engine.serving.routes import routes_for

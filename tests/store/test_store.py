@@ -12,7 +12,7 @@ from contextlib import suppress
 import pytest
 
 from palm_engine.core.errors import InputError, RunError
-from palm_engine.core.ledger import Ledger
+from palm_engine.records.ledger import Ledger
 from palm_engine.store import DraftStore, Lease, Store, leases
 from palm_engine.store.leases import LeaseHeld, is_held_by, leased
 

@@ -11,9 +11,9 @@ import time
 import pytest
 
 from palm_engine.core.oracles import making
-from palm_engine.core.records import Responses
 from palm_engine.core.task_format import encode_task
 from palm_engine.evaluation.evaluator import Evaluator
+from palm_engine.records.reports import Responses
 from palm_engine.runtime import finished
 from palm_engine.runtime.project import Project
 from palm_engine.runtime.tasks import report_on

@@ -8,9 +8,9 @@ import pytest
 import yaml
 
 from palm_engine.cli import main
-from palm_engine.core import shards
-from palm_engine.core.outcomes import Outcome
-from palm_engine.core.records import Responses
+from palm_engine.records import shards
+from palm_engine.records.outcome import Outcome
+from palm_engine.records.reports import Responses
 from palm_engine.runtime import finished
 from palm_engine.store import responses_key
 from tests.training.runs import Runs

@@ -3,10 +3,10 @@ from dataclasses import replace
 import pytest
 
 from palm_engine.core.errors import InputError, RunError
-from palm_engine.core.records import MAX_REPORT_BYTES, Deferral, Measurement, Sample
-from palm_engine.core.reporting import fitted
 from palm_engine.core.tasks import Task
 from palm_engine.plan.naming import trained_policy
+from palm_engine.records.reporting import fitted
+from palm_engine.records.reports import MAX_REPORT_BYTES, Deferral, Measurement, Sample
 from palm_engine.runtime.tasks import report_on
 from palm_engine.store import Store, leases, result_key
 from palm_engine.store.workspace import Workspace

@@ -8,10 +8,10 @@ from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 from palm_engine.core.oracles import making
-from palm_engine.core.records import Responses, parse_report
 from palm_engine.core.task_format import encode_task
 from palm_engine.inputs.pinning import pin_sources
 from palm_engine.plan.naming import Namer, pin_task
+from palm_engine.records.reports import Responses, parse_report
 from palm_engine.runtime.tasks import report_on
 from palm_engine.spec import parse_spec
 from palm_engine.store import Store, model_key, responses_key

@@ -4,8 +4,8 @@ from collections import Counter
 import numpy as np
 import pytest
 
-from palm_engine.core.curves import Curves, Step, curves_key, trend
 from palm_engine.evaluation.calibration import Calibration, calibration_key
+from palm_engine.records.curves import Curves, Step, curves_key, trend
 from tests.training.runs import DIGITS
 
 SPY = """

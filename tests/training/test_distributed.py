@@ -7,7 +7,7 @@ import sys
 
 import pytest
 
-from palm_engine.core.records import STOPPED
+from palm_engine.records.reports import STOPPED
 from palm_engine.runtime import finished
 from palm_engine.store import checkpoints_key
 from tests.manifests import write_manifest

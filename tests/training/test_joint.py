@@ -2,7 +2,7 @@
 
 import pytest
 
-from palm_engine.core.curves import Curves, curves_key
+from palm_engine.records.curves import Curves, curves_key
 from palm_engine.runtime.tasks import report_on
 from palm_engine.spec import parse_spec
 from palm_engine.store import checkpoints_key

@@ -4,9 +4,9 @@ import numpy as np
 import pytest
 
 from palm_engine.core.errors import InputError
-from palm_engine.core.records import MAX_REPORT_BYTES, Artifact, Response
 from palm_engine.evaluation.calibration import Calibration
 from palm_engine.evaluation.measurement import is_empty, is_repetitive, measure
+from palm_engine.records.reports import MAX_REPORT_BYTES, Artifact, Response
 from palm_engine.spec import Jobs
 from palm_engine.store import Store
 from palm_engine.training.checkpoints import Checkpoints, Effort

@@ -83,7 +83,7 @@ def test_a_stop_string_ends_a_response_at_the_token_that_completes_it(text, stri
 
 
 def test_training_and_evaluation_stop_at_a_stop_string(runs):
-    from palm_engine.core.curves import Curves, curves_key
+    from palm_engine.records.curves import Curves, curves_key
 
     def tokens_in_training(runs, task):
         return runs.store.read(curves_key(task.policy), Curves).steps[0].tokens

@@ -2,9 +2,9 @@
 
 import pytest
 
-from palm_engine.core.ledger import Ledger
 from palm_engine.core.tasks import LIGHT_KINDS
 from palm_engine.plan import plan
+from palm_engine.records.ledger import Ledger
 from palm_engine.runtime.tasks import report_on
 
 pytestmark = pytest.mark.slow

@@ -5,9 +5,9 @@ import sys
 
 import pytest
 
-from palm_engine.core.ledger import Ledger
-from palm_engine.core.records import Failure, Measurement
 from palm_engine.plan import plan
+from palm_engine.records.ledger import Ledger
+from palm_engine.records.reports import Failure, Measurement
 from palm_engine.runtime import finished
 from palm_engine.runtime.tasks import report_on
 from palm_engine.spec import parse_spec

@@ -5,8 +5,8 @@ import json
 import numpy as np
 import pytest
 
-from palm_engine.core.curves import Curves, curves_key
 from palm_engine.evaluation.calibration import Calibration, calibration_key
+from palm_engine.records.curves import Curves, curves_key
 from tests.training.runs import DIGITS, TOPICS, distance
 
 pytestmark = pytest.mark.slow

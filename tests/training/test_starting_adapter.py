@@ -5,9 +5,9 @@ from dataclasses import replace
 
 import pytest
 
-from palm_engine.core.ledger import Ledger
 from palm_engine.export import Chosen, export_portfolio
 from palm_engine.plan.naming import pin_task
+from palm_engine.records.ledger import Ledger
 from palm_engine.runtime.tasks import report_on
 from palm_engine.serving.fetch import fetch
 from palm_engine.serving.vllm import Folders, servers_for, vllm_command

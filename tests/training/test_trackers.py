@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import pytest
 
-from palm_engine.core.curves import Curves, curves_key
+from palm_engine.records.curves import Curves, curves_key
 from tests.training.runs import DIGITS
 
 pytestmark = pytest.mark.slow

@@ -6,8 +6,8 @@ from dataclasses import replace
 import pytest
 
 from palm_engine.core.errors import RunError
-from palm_engine.core.probes import mismatch
 from palm_engine.inputs.adapters import WITHOUT_LORA, why_merged
+from palm_engine.records.probe import mismatch
 from tests.tools import unavailable
 from tests.training.families import with_family
 

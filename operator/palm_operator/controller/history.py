@@ -6,7 +6,7 @@ Nothing depends on it: without it a new Job reports what the store has, and Kube
 import math
 from dataclasses import dataclass, field, replace
 
-from palm_engine.core.shards import Head
+from palm_engine.records.shards import Head
 from palm_operator.kube.snapshot import Job, Pod, Snapshot
 from palm_operator.tasks.results import was_deleted_while_running
 

@@ -1,11 +1,11 @@
-"""Loads and saves a Portfolio's ledger; palm_engine/shards.py has the format."""
+"""Loads and saves a Portfolio's ledger; palm_engine/records/shards.py has the format."""
 
 import hashlib
 from dataclasses import dataclass, field
 
-from palm_engine.core import shards
 from palm_engine.core.errors import RunError
-from palm_engine.core.shards import Head
+from palm_engine.records import shards
+from palm_engine.records.shards import Head
 from palm_operator.kube.actions import Action, Create, Delete, create
 from palm_operator.kube.api import Api, ApiError
 from palm_operator.kube.objects import REVISION, Key, Kind, Owner, child_name, controller_uid

@@ -8,8 +8,8 @@ from typing import TypeVar
 
 import aiohttp
 
-from palm_engine.core.pod_logs import TAIL_LINES, report_in
-from palm_engine.core.shards import Head
+from palm_engine.records.pod_logs import TAIL_LINES, report_in
+from palm_engine.records.shards import Head
 from palm_engine.serving.routes import RouterReport
 from palm_operator.controller import ledgers
 from palm_operator.controller.ledgers import Saved

@@ -15,12 +15,12 @@ from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, field
 from multiprocessing.managers import BaseManager
 
-from palm_engine.core import shards
 from palm_engine.core.errors import InputError, RunError
-from palm_engine.core.outcomes import Outcome
-from palm_engine.core.records import TaskReport
 from palm_engine.core.tasks import Task
 from palm_engine.plan import Run, plan
+from palm_engine.records import shards
+from palm_engine.records.outcome import Outcome
+from palm_engine.records.reports import TaskReport
 from palm_engine.spec import PortfolioSpec
 from palm_operator.kube.objects import Problem
 

@@ -8,7 +8,7 @@ from dataclasses import dataclass, field, replace
 import aiohttp
 
 from palm_engine.core.errors import InputError, RunError
-from palm_engine.core.shards import Head
+from palm_engine.records.shards import Head
 from palm_engine.spec import PortfolioSpec
 from palm_engine.spec.status import Status
 from palm_engine.training.layout import Layout

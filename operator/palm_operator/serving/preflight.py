@@ -4,7 +4,7 @@ import asyncio
 from contextlib import suppress
 from dataclasses import dataclass
 
-from palm_engine.core.records import Artifact
+from palm_engine.records.reports import Artifact
 from palm_engine.serving.vllm import Server
 from palm_engine.spec import PortfolioSpec
 from palm_operator.controller.settings import Settings

@@ -7,7 +7,7 @@ stop-first:   move the routes -> every router has them -> remove the old -> thei
 from dataclasses import dataclass, field
 from itertools import chain
 
-from palm_engine.core.outcomes import Outcome
+from palm_engine.records.outcome import Outcome
 from palm_engine.serving.routes import routes_for
 from palm_engine.serving.vllm import Server, servers_for
 from palm_engine.spec import PortfolioSpec

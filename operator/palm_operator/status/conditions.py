@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 from pydantic import ValidationError
 
-from palm_engine.core.outcomes import Outcome
+from palm_engine.records.outcome import Outcome
 from palm_engine.spec import PortfolioSpec
 from palm_engine.spec.status import Condition, FailedRun, Gains, Gaps, Phase, RunCounts, Status, Survivor
 from palm_operator.controller.planner import Progress

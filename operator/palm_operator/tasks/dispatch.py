@@ -1,9 +1,9 @@
 """From the tasks that are due and the Jobs that exist to the Jobs to start, suspend, stop and clear away."""
 
 from palm_engine.core.digests import digest
-from palm_engine.core.shards import Head
 from palm_engine.core.tasks import STORE_KINDS, Task
 from palm_engine.plan.batching import next_jobs
+from palm_engine.records.shards import Head
 from palm_engine.spec import PortfolioSpec
 from palm_operator.controller.planner import Progress
 from palm_operator.controller.settings import Settings

@@ -6,7 +6,7 @@ that ended. So the operator replaces an interrupted Job with a new one, which re
 
 import math
 
-from palm_engine.core.records import STOPPED
+from palm_engine.records.reports import STOPPED
 from palm_operator.kube.snapshot import Job, Pod
 from palm_operator.tasks.jobs import FAILED_FOR_GOOD, INDEX
 

@@ -3,9 +3,9 @@
 import json
 
 from palm_engine.core.digests import digest
-from palm_engine.core.records import STOPPED
 from palm_engine.core.task_format import encode_task, first_release_id
 from palm_engine.core.tasks import STORE_KINDS, Task
+from palm_engine.records.reports import STOPPED
 from palm_engine.spec import Pod, PortfolioSpec
 from palm_operator.controller.settings import Settings
 from palm_operator.kube import objects, pods

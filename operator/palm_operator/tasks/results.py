@@ -5,7 +5,7 @@ from collections.abc import Container
 from dataclasses import dataclass
 
 from palm_engine.core.errors import RunError
-from palm_engine.core.records import (
+from palm_engine.records.reports import (
     STOPPED,
     BatchReport,
     Choice,
@@ -20,7 +20,7 @@ from palm_engine.core.records import (
     TaskReport,
     parse_report,
 )
-from palm_engine.core.shards import Head
+from palm_engine.records.shards import Head
 from palm_operator.kube import objects
 from palm_operator.kube.objects import Problem
 from palm_operator.kube.snapshot import Job, Pod, Snapshot

@@ -7,8 +7,8 @@ from collections.abc import Sequence
 from typing import Any
 
 from palm_engine.core.errors import RunError
-from palm_engine.core.records import Record
 from palm_engine.inputs.prompts.prompt import Prompt
+from palm_engine.records.base import Record
 from palm_engine.store import Store
 
 

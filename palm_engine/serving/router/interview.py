@@ -16,7 +16,7 @@ from itertools import compress
 from operator import mul
 from typing import NamedTuple
 
-from palm_engine.core.records import QuizQuestion
+from palm_engine.records.reports import QuizQuestion
 from palm_engine.serving.router.refusal import Refusal
 from palm_engine.serving.routes import normalized
 

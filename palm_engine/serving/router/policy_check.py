@@ -5,7 +5,7 @@ import json
 import logging
 from collections.abc import Callable, Collection, Iterable
 
-from palm_engine.core.probes import Probe
+from palm_engine.records.probe import Probe
 from palm_engine.serving.router.upstream import Pool
 from palm_engine.serving.routes import Route
 

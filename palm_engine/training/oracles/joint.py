@@ -4,8 +4,8 @@ import shutil
 from collections.abc import Sequence
 from pathlib import Path
 
-from palm_engine.core.factors import gates
 from palm_engine.core.oracles import Oracle
+from palm_engine.records.factors import gates
 
 
 def derive(run: Path, weight: Sequence[float], folder: Path) -> None:

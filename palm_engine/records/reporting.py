@@ -4,7 +4,7 @@ import traceback
 from typing import Any, TypeVar, cast
 
 from palm_engine.core.errors import InputError, RunError
-from palm_engine.core.records import MAX_REPORT_BYTES, Failure, Measurement, Sample, Sources
+from palm_engine.records.reports import MAX_REPORT_BYTES, Failure, Measurement, Sample, Sources
 
 _WithText = TypeVar("_WithText", bound=Sources | Measurement | Failure)
 

@@ -13,8 +13,8 @@ from typing import Any
 from pydantic import Field
 
 from palm_engine.core.errors import RunError
-from palm_engine.core.ledger import Ledger
-from palm_engine.core.records import Record
+from palm_engine.records.base import Record
+from palm_engine.records.ledger import Ledger
 
 PIECE_BYTES = 256 * 1024
 HEAD_KEY = "head.json"

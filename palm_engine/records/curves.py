@@ -4,7 +4,7 @@ import math
 from statistics import fmean, linear_regression
 from typing import Literal, NamedTuple
 
-from palm_engine.core.records import Part, Record
+from palm_engine.records.base import Part, Record
 
 Trend = Literal["still improving", "getting worse", "levelled off", "no clear gain", "too noisy to tell", "too short"]
 

@@ -1,35 +1,18 @@
 """What workers report and store. All of it is stored, so all of it has a version."""
 
-from typing import Annotated, Literal, Self
+from typing import Annotated, Literal
 
-from pydantic import BaseModel, ConfigDict, Field, TypeAdapter, ValidationError
+from pydantic import Field, TypeAdapter, ValidationError
 
-from palm_engine.core.errors import RunError
-from palm_engine.core.estimates import Estimates
-from palm_engine.core.probes import Probe
+from palm_engine.records.base import Part, Record, unreadable
+from palm_engine.records.estimates import Estimates
+from palm_engine.records.probe import Probe
 
 # What a pod's termination message holds at most, and so the size to which an evaluation's report is cut.
 MAX_REPORT_BYTES = 4096
 
 # The exit code of a worker that was told to stop: 128 + SIGTERM.
 STOPPED = 143
-
-
-class Part(BaseModel):
-    model_config = ConfigDict(frozen=True, allow_inf_nan=False)
-
-
-class Record(Part):
-    """A whole stored document."""
-
-    version: Literal[1] = 1
-
-    @classmethod
-    def parse(cls, data: bytes | str, where: str) -> Self:
-        try:
-            return cls.model_validate_json(data)
-        except ValidationError as error:
-            raise _unreadable(error, where) from None
 
 
 class Pin(Part):
@@ -249,15 +232,7 @@ def parse_report(data: bytes | str, where: str) -> Report:
     try:
         return _REPORT.validate_json(data)
     except ValidationError as error:
-        raise _unreadable(error, where) from None
-
-
-def _unreadable(error: ValidationError, where: str) -> RunError:
-    problem = error.errors()[0]
-    if problem["loc"][-1:] == ("version",):
-        return RunError("NewerFormat", f"{where} has format version {problem['input']}; upgrade PALM to read it")
-    field = ".".join(str(part) for part in problem["loc"])
-    return RunError("InvalidResult", f"{where} is damaged: {field + ': ' if field else ''}{problem['msg']}")
+        raise unreadable(error, where) from None
 
 
 class Response(Part):

@@ -2,8 +2,9 @@
 
 from typing import Literal
 
-from palm_engine.core.estimates import Estimates
-from palm_engine.core.records import Measurement, Part, QuizQuestion, Record, SizeGap
+from palm_engine.records.base import Part, Record
+from palm_engine.records.estimates import Estimates
+from palm_engine.records.reports import Measurement, QuizQuestion, SizeGap
 
 
 class Policy(Part):

@@ -3,7 +3,7 @@
 from collections.abc import Iterable, Sequence
 from itertools import chain, count
 
-from palm_engine.core.outcomes import Outcome
+from palm_engine.records.outcome import Outcome
 
 # As parts of a policy's highest scaled value: it is strong on an objective above the first, and weak below the second.
 _STRONG = 0.8

@@ -4,7 +4,8 @@ from typing import Annotated, Any, Self
 
 from pydantic import Field
 
-from palm_engine.core.records import (
+from palm_engine.records.base import Record
+from palm_engine.records.reports import (
     Choice,
     Completion,
     Deferral,
@@ -12,7 +13,6 @@ from palm_engine.core.records import (
     Inventory,
     Measurement,
     QuizQuestions,
-    Record,
     Sources,
     TaskReport,
 )

@@ -1,0 +1,1 @@
+"""What workers report and what is stored, with the formats in which it travels."""
