@@ -20,6 +20,7 @@ _COMMANDS = {
     "report": "write an HTML page about a portfolio or a table of results",
     "export": "write the survivors as Hugging Face folders, with the routing table",
     "status": "show a cluster's Portfolio with every run's rewards",
+    "migrate": "rewrite a manifest for the latest API version, so that nothing retrains",
     "doctor": "try training, evaluation and serving on this machine's hardware",
     "prompts": "show the prompts of a file as training will see them",
     "grid": "print the paper's grid of weights",

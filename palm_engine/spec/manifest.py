@@ -12,7 +12,7 @@ from pydantic_core import ErrorDetails
 from palm_engine.core.errors import InputError
 from palm_engine.spec.base import section_in
 from palm_engine.spec.portfolio import NAME_RULE, Portfolio, PortfolioSpec
-from palm_engine.spec.versions import LATEST_API_VERSION, cached_only_on_a_claim, write_new_defaults
+from palm_engine.spec.versions import LATEST_API_VERSION, Location, cached_only_on_a_claim, write_new_defaults
 from palm_engine.spec.yaml_documents import MAX_VALUES, read_documents
 
 _Parsed = TypeVar("_Parsed", bound=BaseModel)
@@ -20,11 +20,14 @@ _Parsed = TypeVar("_Parsed", bound=BaseModel)
 
 def load_manifest(path: Path) -> Portfolio:
     """The one Portfolio in a file, which may hold other Kubernetes objects too."""
-    documents = [document for document in read_documents(path) if isinstance(document, dict)]
-    portfolios = [document for document in documents if document.get("kind") == "Portfolio"]
+    portfolios = list(filter(is_portfolio, read_documents(path)))
     if len(portfolios) != 1:
         raise InputError(f"{path} must hold one object with 'kind: Portfolio', and has {len(portfolios)}")
     return parse_portfolio(portfolios[0])
+
+
+def is_portfolio(document: object) -> bool:
+    return isinstance(document, dict) and document.get("kind") == "Portfolio"
 
 
 def parse_portfolio(given: Mapping[str, Any]) -> Portfolio:
@@ -74,7 +77,7 @@ def _without_nulls(document: Mapping[str, Any]) -> Any:
 
 def _describe(problem: ErrorDetails, model: type[BaseModel], root: str) -> str:
     location, context, given = problem["loc"], problem.get("ctx", {}), problem["input"]
-    field = (root + "".join(map(_step, location))).lstrip(".")
+    field = describe_location(root, location)
     match problem["type"]:
         case _ if field == "metadata.name":
             return NAME_RULE.message
@@ -110,13 +113,17 @@ def _typo_hint(kind: str, given: object) -> str:
     return ""
 
 
+def describe_location(root: str, location: Location) -> str:
+    return (root + "".join(map(_step, location))).lstrip(".")
+
+
 def _step(part: int | str) -> str:
     if isinstance(part, int):
         return f"[{part}]"
     return f".{part:.80}" if part.isprintable() else f".{part!r:.80}"
 
 
-def _fields_at(model: type[BaseModel], location: tuple[int | str, ...]) -> list[str]:
+def _fields_at(model: type[BaseModel], location: Location) -> list[str]:
     for part in location:
         if isinstance(part, str):
             annotation = next(field.annotation for field in model.model_fields.values() if field.alias == part)

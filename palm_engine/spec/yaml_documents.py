@@ -9,7 +9,7 @@ from contextlib import suppress
 from dataclasses import dataclass
 from itertools import pairwise
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import yaml
 
@@ -20,6 +20,12 @@ _MAX_BYTES = 3 * 2**20
 MAX_VALUES = 200_000
 _MAX_DEPTH = 100
 _TAG = "tag:yaml.org,2002:"
+_ENCODINGS = {
+    codecs.BOM_UTF16_LE: "utf-16-le",
+    codecs.BOM_UTF16_BE: "utf-16-be",
+    codecs.BOM_UTF8: "utf-8",
+    b"": "utf-8",
+}
 _PROSE_FIELDS = ("inline", "system", "chatTemplate", "promptTemplate", "criterion")
 _GLUED_COMMENT = re.compile(r"[ \t]+#[^\s#]")
 _NOT_DECIMAL = re.compile(r"[-+]?(0[0-9_]+|.*:.*)")
@@ -49,8 +55,18 @@ _Loader.add_constructor(f"{_TAG}timestamp", _Loader.construct_text)
 _Loader.add_constructor(f"{_TAG}str", _Loader.construct_text)
 
 
+class FileText(NamedTuple):
+    text: str
+    encoding: str
+    byte_order_mark: bytes
+
+
 def read_documents(path: Path) -> list[Any]:
-    text = _text_of(path)
+    return parse_documents(read_text(path).text, path)
+
+
+def parse_documents(text: str, path: Path) -> list[Any]:
+    text = without_json_tabs(text)
     try:
         _check_limits(text, path)
         documents = []
@@ -74,19 +90,23 @@ def read_documents(path: Path) -> list[Any]:
     return documents
 
 
-def _text_of(path: Path) -> str:
+def read_text(path: Path) -> FileText:
     if not path.is_file():
         raise InputError(f"{path} is not a file; give a Portfolio manifest ('palm init' writes one)")
     if path.stat().st_size > _MAX_BYTES:
         raise InputError(f"{path} is over {_MAX_BYTES // 2**20} MiB; move inline prompts to a file")
     data = path.read_bytes()
-    encoding = "utf-16" if data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)) else "utf-8-sig"
+    mark = next(mark for mark in _ENCODINGS if data.startswith(mark))
+    data = data.removeprefix(mark)
     try:
-        text = data.decode(encoding)
+        return FileText(data.decode(_ENCODINGS[mark]), _ENCODINGS[mark], mark)
     except UnicodeDecodeError as error:
         line = data.count(b"\n", 0, error.start) + 1
         raise InputError(f"{path}, line {line}: a character is not UTF-8; save the file as UTF-8") from None
-    # JSON may be indented by tabs, and has them nowhere else.
+
+
+def without_json_tabs(text: str) -> str:
+    """JSON may be indented by tabs, and has them nowhere else."""
     if "\t" in text:
         with suppress(ValueError, RecursionError):
             json.loads(text)
