@@ -9,6 +9,7 @@ from palm_engine.core.digests import digest
 from palm_engine.inputs.prompts import Prompt
 from palm_engine.records.reports import Response, Responses
 from palm_engine.spec import PortfolioSpec
+from palm_engine.spec.base import Affects
 from palm_engine.store import Store, responses_key
 
 _PART = "part-"
@@ -22,7 +23,7 @@ def sampling_name(spec: PortfolioSpec) -> str:
     """What a response depends on, besides its policy, its prompt and which of the prompt's samples it is."""
     evaluation, training = spec.evaluation, spec.training
     temperature = training.temperature if evaluation.temperature is None else evaluation.temperature
-    others = evaluation.changed("samples_per_prompt", "max_tokens", "temperature")
+    others = evaluation.affecting(Affects.ANSWERS, "max_tokens", "temperature")
     return digest(evaluation.max_tokens or training.max_tokens, temperature, others)
 
 

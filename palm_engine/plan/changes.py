@@ -6,6 +6,7 @@ from palm_engine.core.digests import digest
 from palm_engine.plan.naming import reward_identity
 from palm_engine.records.reports import Sources
 from palm_engine.spec import PortfolioSpec
+from palm_engine.spec.base import Affects, Section
 
 _HASHED = "#"
 _LONGEST_VALUE = 40
@@ -25,14 +26,19 @@ def settings_of(spec: PortfolioSpec, sources: Sources) -> dict[str, str]:
         content[f"objectives[{index}]"] = reward_identity(objective, pin)
         content[f"objectives[{index}].expert"] = expert and expert.digest
     bound = spec.selection.bound
+    blocks: dict[str, Section] = {name: getattr(spec, name) for name in ("prompts", "training", "evaluation", "search")}
     sections = {
-        "prompts": spec.prompts.model_dump(mode="json", exclude={"train", "evaluation"}),
-        **spec.model_dump(mode="json", include={"training", "evaluation", "search"}),
+        **{name: _affecting_work(block) for name, block in blocks.items()},
         "selection.bound.target": bound and bound.target,
         "selection.bound.firstPrompts": bound and bound.first_prompts,
         "selection.bound.maxPrompts": bound and bound.max_prompts,
     }
     return {field: _HASHED + digest(value) for field, value in content.items()} | _flat(sections)
+
+
+def _affecting_work(block: Section) -> dict[str, Any]:
+    """The sources of prompts count by their content alone."""
+    return block.model_dump(mode="json", exclude={*block.not_affecting(Affects.WORK), "train", "evaluation"})
 
 
 def changes_between(before: dict[str, str], after: dict[str, str]) -> list[str]:

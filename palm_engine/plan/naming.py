@@ -11,11 +11,7 @@ from palm_engine.core.tasks import Task
 from palm_engine.portfolio.rounds import Rounds
 from palm_engine.records.reports import Names, Pin, Sources
 from palm_engine.spec import Objective, PortfolioSpec
-
-# Settings of the optimiser: the base model's responses, and so the reward scale, do not depend on them.
-_NOT_CALIBRATION = ("method", "lora", "steps", "prompts_per_step", "learning_rate", "schedule", "warmup_steps", "beta")
-# How a reward is called, which changes none of its scores.
-_NOT_PINNED = ("batchSize", "concurrency", "retries", "timeoutSeconds", "tokenSecret")
+from palm_engine.spec.base import Affects
 
 
 def pin_task(spec: PortfolioSpec, refresh: str) -> Task:
@@ -33,10 +29,7 @@ def _pin_name(spec: PortfolioSpec, objectives: list[dict[str, Any]], refresh: st
 
 
 def _pinned_part(objective: Objective) -> dict[str, Any]:
-    part: dict[str, Any] = {
-        field: {key: value for key, value in block.items() if key not in _NOT_PINNED}
-        for field, block in objective.changed("name", "direction", "reads", "thought_markers").items()
-    }
+    part = {field: getattr(objective, field).affecting(Affects.INPUTS) for field in objective.affecting(Affects.INPUTS)}
     # Pinning tells scorers of one version apart by their objectives' names.
     return part | {"name": objective.name} if objective.http and objective.http.version else part
 
@@ -44,14 +37,12 @@ def _pinned_part(objective: Objective) -> dict[str, Any]:
 def names_of(spec: PortfolioSpec, sources: Sources) -> Names:
     """For the spec as it is written."""
     rewards = [reward_identity(objective, pin) for objective, pin in zip(spec.objectives, sources.rewards, strict=True)]
-    # What these settings change shows in the prompts' digest.
-    rendering = spec.prompts.changed("train", "evaluation", "holdout", "system", "parser", "tools")
-    inputs = (sources.model.digest, rewards, sources.train_prompts, rendering)
-    unused = ("oracle", "joint", "lora") if spec.training.method == "full" else ("oracle", "joint")
+    inputs = (sources.model.digest, rewards, sources.train_prompts, spec.prompts.affecting(Affects.RUNS))
+    unused = ["lora"] if spec.training.method == "full" else []
     return Names(
-        setup=digest(inputs, spec.training.changed(*unused)),
-        calibration=digest(inputs, spec.training.changed("oracle", "joint", *_NOT_CALIBRATION)),
-        evaluation=digest(sources.evaluation_prompts, spec.evaluation.changed())[:8],
+        setup=digest(inputs, spec.training.affecting(Affects.RUNS, *unused)),
+        calibration=digest(inputs, spec.training.affecting(Affects.SCALE)),
+        evaluation=digest(sources.evaluation_prompts, spec.evaluation.affecting(Affects.RESULTS))[:8],
     )
 
 
@@ -60,7 +51,7 @@ def trained_policy(setup: str, weight: Sequence[float]) -> str:
 
 
 def joint_run(setup: str, spec: PortfolioSpec) -> str:
-    return f"j{digest(setup, spec.training.joint.changed('refine_steps'))}"
+    return f"j{digest(setup, spec.training.joint.affecting(Affects.RUNS))}"
 
 
 def shorter_runs(training: Task, spec: PortfolioSpec, setups: dict[str, int]) -> dict[str, int]:
@@ -144,16 +135,15 @@ def reward_identity(objective: Objective, pin: Pin) -> list[Any]:
     """What determines an objective's scores: not its name, nor where or in what batches it is computed."""
     settings: Any
     if objective.builtin:
-        settings = ["builtin", objective.builtin.changed()]
+        settings = ["builtin", objective.builtin.affecting(Affects.RUNS)]
     elif objective.model:
-        settings = ["model", objective.model.changed("name", "revision", "trust_remote_code", "batch_size", "base")]
+        settings = ["model", objective.model.affecting(Affects.RUNS)]
         settings += [pin.base.digest] if pin.base else []
     elif objective.python:
         settings = ["python", objective.python.function.partition(":")[2], objective.python.options]
         settings += [objective.python.arguments] if objective.python.follows_trl else []
     elif objective.judge:
-        calling = ("url", "token_secret", "concurrency", "timeout_seconds", "retries")
-        settings = ["judge", objective.judge.changed(*calling), objective.judge.version or objective.judge.url]
+        settings = ["judge", *objective.judge.identity()]
     else:
         assert objective.http
         settings = ["http", objective.http.version or objective.http.url]

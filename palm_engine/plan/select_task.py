@@ -6,12 +6,13 @@ from palm_engine.plan.runs import Run
 from palm_engine.portfolio.selection import DEFAULT_EPSILON
 from palm_engine.records.reports import Choice, Sources
 from palm_engine.spec import PortfolioSpec
+from palm_engine.spec.base import Affects
 
 
 def choice_key(spec: PortfolioSpec, runs: list[Run]) -> str:
     """A choice stands while this stays the same. Released ledgers hold it, and their survivors must stay."""
     members = [(run.id, run.measurement and run.measurement.values) for run in runs]
-    settings = spec.selection.changed("exclude", "allow_partial")
+    settings = spec.selection.affecting(Affects.SELECTION)
     key = digest(members, settings, target_epsilon(spec), spec.search.target_gap)
     # A floor means what its objective's name means.
     return digest(key, spec.objective_names) if spec.selection.floors else key

@@ -1,6 +1,6 @@
 """A chosen portfolio, as it is stored, shown and served."""
 
-from typing import Literal
+from typing import Any, Literal
 
 from palm_engine.records.base import Part, Record
 from palm_engine.records.estimates import Estimates
@@ -25,6 +25,10 @@ class Policy(Part):
     measurement: Measurement
     name: str | None = None
     """A survivor's readable name, such as `mostly-brevity`."""
+    system: str | None = None
+    """The system message that it was evaluated with, and must be served with."""
+    endpoint: dict[str, Any] | None = None
+    """For a hosted model, the spec's `endpoint`. Its measurement has no artifact."""
 
     @property
     def label(self) -> str:

@@ -1,6 +1,6 @@
 """What workers report and store. All of it is stored, so all of it has a version."""
 
-from typing import Annotated, Literal
+from typing import Annotated, Any, Literal
 
 from pydantic import Field, TypeAdapter, ValidationError
 
@@ -104,6 +104,8 @@ class Measurement(Record):
     """Of its training and its evaluation."""
     stop_token_ids: list[int] = []
     """The tokens that ended its answers. The first release stored none."""
+    request_fields: dict[str, Any] = {}
+    """For a hosted model, the sampling settings that it was sent and accepted."""
     rollouts: list[str] = []
     """What sampled its responses in training, as `jobs.rollouts` names it; empty where that is not known."""
     warnings: list[str] = []

@@ -1,10 +1,13 @@
 """What every part of the spec shares."""
 
+from enum import Flag, auto
+from functools import cache
 from types import UnionType
 from typing import Annotated, Any, ClassVar, NamedTuple, Union, get_args, get_origin
 
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, WithJsonSchema
 from pydantic.alias_generators import to_camel
+from pydantic.fields import FieldInfo
 
 
 class Rule(NamedTuple):
@@ -12,6 +15,34 @@ class Rule(NamedTuple):
 
     cel: str
     message: str
+
+
+class Affects(Flag):
+    """What an edit of a field invalidates. A field has its section's `affects`, unless it is annotated with its own.
+
+    Stored work is named by the fields that affect it, so the marker of a released field can never change.
+    """
+
+    NOTHING = 0
+    INPUTS = auto()
+    """The models, the rewards' code and the prompts are read again. Their content decides what else is repeated."""
+    SCALE = auto()
+    """The rewards are calibrated again."""
+    RUNS = auto()
+    """Every run is trained again."""
+    POOL = auto()
+    """Other policies are wanted. Those that exist are kept."""
+    ANSWERS = auto()
+    """The evaluation's responses are sampled again."""
+    RESULTS = auto()
+    """Every policy is measured again, from the stored responses where they still hold."""
+    SELECTION = auto()
+    """The survivors are chosen again."""
+    JOBS = auto()
+    """Jobs that have not started are replaced."""
+
+    EVERY_SCORE = INPUTS | SCALE | RUNS
+    WORK = INPUTS | SCALE | RUNS | POOL | ANSWERS | RESULTS
 
 
 class Section(BaseModel):
@@ -26,6 +57,19 @@ class Section(BaseModel):
         serialize_by_alias=True,
     )
     rules: ClassVar[tuple[Rule, ...]] = ()
+    affects: ClassVar[Affects] = Affects.NOTHING
+
+    @classmethod
+    @cache
+    def not_affecting(cls, work: Affects) -> frozenset[str]:
+        def marker(field: FieldInfo) -> Affects:
+            return next((each for each in field.metadata if isinstance(each, Affects)), cls.affects)
+
+        return frozenset(name for name, field in cls.model_fields.items() if not marker(field) & work)
+
+    def affecting(self, work: Affects, *left_out: str) -> dict[str, Any]:
+        """The changed fields whose edit invalidates any of this work."""
+        return self.changed(*self.not_affecting(work), *left_out)
 
     def changed(self, *left_out: str) -> dict[str, Any]:
         """The fields that differ from their defaults. Hashing only these lets later releases add fields freely."""
@@ -97,9 +141,11 @@ class SecretKey(Section):
 class Model(Section):
     """A model on the Hugging Face hub or in a folder."""
 
-    name: Text
+    affects = Affects.EVERY_SCORE
+
+    name: Annotated[Text, Affects.INPUTS]
     """A hub id or a folder. A relative folder starts beside the manifest, or on a cluster in the store's claim."""
-    revision: Text | None = None
+    revision: Annotated[Text | None, Affects.INPUTS] = None
     """A branch, tag or commit on the hub. Whatever it names is pinned to a commit before the first run."""
-    trust_remote_code: bool = False
+    trust_remote_code: Annotated[bool, Affects.INPUTS] = False
     """Run the Python code that comes with the model."""

@@ -5,6 +5,7 @@ from typing import Annotated, Literal, Self
 from pydantic import Field, model_validator
 
 from palm_engine.spec.base import (
+    Affects,
     Free,
     Model,
     Name,
@@ -23,6 +24,8 @@ from palm_engine.spec.endpoints import Endpoint
 
 class BuiltinReward(Section):
     """A reward that comes with PALM."""
+
+    affects = Affects.EVERY_SCORE
 
     name: Text
     """The built-in reward's name; docs/rewards.md lists them."""
@@ -43,18 +46,20 @@ class ModelReward(Model):
     """`probability` is the softmax over the labels, or the sigmoid for a single label or independent ones."""
     max_tokens: int | None = Field(None, ge=8)
     """Longer inputs are cut. By default, the model's own limit."""
-    batch_size: int = Field(16, ge=1)
+    batch_size: Annotated[int, Affects.JOBS] = Field(16, ge=1)
     """Responses scored at once. Changing it retrains nothing."""
-    base: Model | None = None
+    base: Annotated[Model | None, Affects.INPUTS] = None
     """For a LoRA adapter, the model that it adapts, in place of the one that the adapter names."""
 
 
 class PythonReward(Section):
     """A Python function with the signature of TRL's reward functions."""
 
+    affects = Affects.EVERY_SCORE
+
     function: str = Field(pattern=r"^[^:]+:[A-Za-z_][A-Za-z0-9_]*$", max_length=1024)
     """`package.module:function`, or `file.py:function`."""
-    config_map: Text | None = None
+    config_map: Annotated[Text | None, Affects.INPUTS] = None
     """On a cluster, the ConfigMap that holds the file."""
     options: Free = Field(default_factory=dict)
     """Keyword arguments for the function, or for the class or factory that makes it."""
@@ -70,18 +75,20 @@ class PythonReward(Section):
 class HttpReward(Section):
     """A scoring service, so that one large reward model can serve every run."""
 
+    affects = Affects.EVERY_SCORE
+
     url: str = Field(pattern=r"^https?://", max_length=2048)
     """Where batches of prompts and responses are posted."""
     version: Text | None = None
     """Your name for what the service runs. PALM cannot see when its scores change, so change this when they do. With a
     version, the URL can move without retraining."""
-    token_secret: SecretKey | None = None
+    token_secret: Annotated[SecretKey | None, Affects.JOBS] = None
     """A bearer token. On one machine it is read from `PALM_REWARD_TOKEN_<n>`, counting objectives from 1."""
-    timeout_seconds: float = Field(60.0, gt=0)
+    timeout_seconds: Annotated[float, Affects.JOBS] = Field(60.0, gt=0)
     """The wait for one batch."""
-    retries: int = Field(3, ge=0, le=20)
+    retries: Annotated[int, Affects.JOBS] = Field(3, ge=0, le=20)
     """Further tries after a time-out, a lost connection, a 429 or a 5xx."""
-    batch_size: int = Field(64, ge=1)
+    batch_size: Annotated[int, Affects.JOBS] = Field(64, ge=1)
     """Responses in one request."""
 
 
@@ -123,21 +130,25 @@ _MARKERS_ARE_USED = Rule(
 class Objective(Section):
     """One thing that users may want more or less of."""
 
-    name: Name
+    affects = Affects.EVERY_SCORE
+
+    name: Annotated[Name, Affects.NOTHING]
     """How preferences, status and metrics name it. Renaming retrains nothing."""
-    direction: Literal["maximize", "minimize"] = "maximize"
+    direction: Annotated[Literal["maximize", "minimize"], Affects.SCALE | Affects.RUNS] = "maximize"
     """`minimize` for a cost."""
     builtin: BuiltinReward | None = None
     model: ModelReward | None = None
     python: PythonReward | None = None
     http: HttpReward | None = None
     judge: JudgeReward | None = None
-    reads: Literal["response", "answer"] = "response"
+    reads: Annotated[Literal["response", "answer"], Affects.SCALE | Affects.RUNS] = "response"
     """`answer` hides a reasoning model's thought, such as its `<think>` block, from the reward. A thought that never
     ends leaves an empty answer."""
-    thought_markers: list[Text] | None = Field(None, min_length=2, max_length=2)
+    thought_markers: Annotated[list[Text] | None, Affects.SCALE | Affects.RUNS] = Field(
+        None, min_length=2, max_length=2
+    )
     """What opens and what closes a thought, where that is not `<think>` or another form that PALM knows."""
-    expert: Model | None = None
+    expert: Annotated[Model | None, Affects.INPUTS | Affects.POOL] = None
     """A model or LoRA adapter already trained for this objective alone; it takes the place of that run."""
 
     rules = (_ONE_REWARD, _MARKERS_ARE_USED)

@@ -1,10 +1,10 @@
 """Where work runs and results live. Nothing here names a result."""
 
-from typing import Literal, Self
+from typing import Annotated, Literal, Self
 
 from pydantic import Field, model_validator
 
-from palm_engine.spec.base import Free, Section, Text
+from palm_engine.spec.base import Affects, Free, Section, Text
 
 
 class Pod(Section):
@@ -58,7 +58,9 @@ class EvaluationJobs(Section):
 class Jobs(Section):
     """How runs are carried out. Changing it retrains nothing, and affects only runs that have not started."""
 
-    parallelism: int = Field(1, ge=1, le=1000)
+    affects = Affects.JOBS
+
+    parallelism: Annotated[int, Affects.NOTHING] = Field(1, ge=1, le=1000)
     """The most Jobs that train, derive or evaluate at once."""
     gpus: int = Field(1, ge=0, le=64)
     """GPUs in each training pod; 0 trains on the CPU. `palm run` takes up to this many of the GPUs that it finds."""
@@ -107,6 +109,8 @@ class Jobs(Section):
 
 class Storage(Section):
     """Where checkpoints, policies and results are kept. It outlives the Portfolio, and Portfolios may share it."""
+
+    affects = Affects.JOBS
 
     claim_name: Text | None = None
     """On a cluster, the PersistentVolumeClaim that every pod mounts; `palm-store` unless `url` is given."""

@@ -1,6 +1,6 @@
 """The Portfolio resource, and the checks that span its sections."""
 
-from typing import Literal, Self
+from typing import Annotated, Literal, Self
 
 from pydantic import ConfigDict, Field, model_validator
 
@@ -8,6 +8,7 @@ from palm_engine.portfolio.weights import describe_count, grid_size
 from palm_engine.records.factors import factor_count
 from palm_engine.spec.base import (
     MAX_OBJECTIVES,
+    Affects,
     Model,
     Rule,
     SecretKey,
@@ -56,6 +57,8 @@ _SERVER_NEEDS_A_GPU = Rule(
 class PortfolioSpec(Section):
     """A model, the objectives that its users weigh differently, and how to train, prune and serve it."""
 
+    affects = Affects.WORK
+
     model: Model
     """The model that every policy starts from, or a LoRA adapter, which is merged into its base. Without a chat
     template, it needs `prompts.chatTemplate`."""
@@ -67,16 +70,16 @@ class PortfolioSpec(Section):
     evaluation: Evaluation = Evaluation()
     policies: list[GivenPolicy] = Field(default_factory=list, max_length=32)
     """Models or adapters that you already have. They join the pool without training."""
-    selection: Selection = Selection()
-    jobs: Jobs = Jobs()
-    storage: Storage = Storage()
-    serving: Serving = Serving()
-    common_metadata: CommonMetadata = CommonMetadata()
-    hub_token_secret: SecretKey | None = None
+    selection: Annotated[Selection, Affects.SELECTION] = Selection()
+    jobs: Annotated[Jobs, Affects.JOBS] = Jobs()
+    storage: Annotated[Storage, Affects.JOBS] = Storage()
+    serving: Annotated[Serving, Affects.NOTHING] = Serving()
+    common_metadata: Annotated[CommonMetadata, Affects.NOTHING] = CommonMetadata()
+    hub_token_secret: Annotated[SecretKey | None, Affects.JOBS] = None
     """A Hugging Face token for gated models and data. On one machine, set `HF_TOKEN`."""
-    suspend: bool = False
+    suspend: Annotated[bool, Affects.NOTHING] = False
     """On a cluster, stop running Jobs at a checkpoint and start no more. Serving goes on."""
-    progress_deadline_seconds: int = Field(1800, ge=1)
+    progress_deadline_seconds: Annotated[int, Affects.NOTHING] = Field(1800, ge=1)
     """On a cluster, how long a wait for a node, a volume or a queue counts as progress. After that the Portfolio is
     `Stalled`, and goes on waiting. The time does not run for Jobs while another of its Jobs runs."""
 

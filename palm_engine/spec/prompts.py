@@ -4,7 +4,7 @@ from typing import Annotated, Literal, Self
 
 from pydantic import Field, model_validator
 
-from palm_engine.spec.base import Free, Section, Text, check, exactly_one, one_given
+from palm_engine.spec.base import Affects, Free, Section, Text, check, exactly_one, one_given
 
 _ONE_PLACE = exactly_one("file", "dataset", "inline")
 
@@ -49,6 +49,8 @@ class PromptSource(Section):
 class Prompts(Section):
     """The prompts for training and for evaluation. No prompt is used for both."""
 
+    affects = Affects.INPUTS
+
     train: list[PromptSource] = Field(min_length=1, max_length=16)
     """The sources of the training prompts, joined in order."""
     evaluation: list[PromptSource] = Field(default_factory=list, max_length=16)
@@ -60,16 +62,18 @@ class Prompts(Section):
     """A system message for prompts that have none."""
     keep_system_messages: bool = True
     """Keep the system messages that the sources hold. With `false` they are dropped, and `system` takes their place."""
-    chat_template: str | None = Field(None, min_length=1, max_length=16384)
+    chat_template: Annotated[str | None, Affects.EVERY_SCORE] = Field(None, min_length=1, max_length=16384)
     """A Jinja chat template in place of the model's own, for training and for serving."""
-    chat_template_kwargs: Free = Field(default_factory=dict)
+    chat_template_kwargs: Annotated[Free, Affects.EVERY_SCORE] = Field(default_factory=dict)
     """Variables for the chat template, such as `enable_thinking: false`, for training and for serving."""
-    stop: list[Annotated[str, Field(min_length=1, max_length=256)]] = Field(default_factory=list, max_length=4)
+    stop: Annotated[list[Annotated[str, Field(min_length=1, max_length=256)]], Affects.EVERY_SCORE] = Field(
+        default_factory=list, max_length=4
+    )
     """Stop strings, for training and for serving. A response ends at the first one, which is cut from its text."""
     tools: bool = False
     """Keep each row's tool definitions and its earlier tool calls and results, for the chat template."""
     parser: Literal["v1", "v2", "v3"] = "v1"
     """Each corrects what the one before misreads, such as a table in a `.txt` file (`v2`) or JSON saved as text
     (`v3`). Changed prompts mean retraining, so an earlier one reads as it always has, and warns where they differ."""
-    max_tokens: int = Field(1024, ge=1)
+    max_tokens: Annotated[int, Affects.EVERY_SCORE] = Field(1024, ge=1)
     """Prompts with more tokens than this are left out, with a warning that counts them."""

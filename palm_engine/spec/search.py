@@ -1,10 +1,10 @@
 """Which weights are trained, and which policies survive."""
 
-from typing import Literal, Self
+from typing import Annotated, Literal, Self
 
 from pydantic import Field, model_validator
 
-from palm_engine.spec.base import Name, Rule, Section, Text, Weight, check, one_given
+from palm_engine.spec.base import Affects, Name, Rule, Section, Text, Weight, check, one_given
 
 MAX_RUNS = 2000
 # The id of the base model as a member of the pool.
@@ -19,6 +19,8 @@ _WEIGHTS_GO_WITH_LIST = Rule(
 class Search(Section):
     """Which weights (weightings of the objectives) are trained. A weight that was trained before is never trained
     again."""
+
+    affects = Affects.POOL
 
     strategy: Literal["grid", "adaptive", "uniform", "random", "list"] = "grid"
     """`grid` trains a fixed grid, set by `mu` and `alpha`. `adaptive` chooses each weight from the results so far.
@@ -88,6 +90,8 @@ class Selection(Section):
     """Which policies survive, that is, are kept and served. Changing it trains nothing, except that `oracle: mod`
     and `training.joint.refineSteps` train any new survivor."""
 
+    affects = Affects.SELECTION
+
     method: Literal["exact", "greedy"] = "exact"
     """`exact` considers every preference. `greedy` is the paper's method, which considers only the trained weights."""
     max_policies: int | None = Field(None, ge=1)
@@ -110,9 +114,9 @@ class Selection(Section):
     answers every evaluation prompt."""
     time_limit_seconds: float = Field(10.0, gt=0, le=600)
     """After this, the best portfolio found is used, and reported as not proven best."""
-    exclude: list[Text] = Field(default_factory=list, max_length=MAX_RUNS)
+    exclude: Annotated[list[Text], Affects.NOTHING] = Field(default_factory=list, max_length=MAX_RUNS)
     """Ids of policies to leave out of the pool, such as collapsed ones."""
-    allow_partial: bool = False
+    allow_partial: Annotated[bool, Affects.NOTHING] = False
     """Select and serve even though some runs failed permanently."""
 
     rules = (_GREEDY_HAS_NO_SIZE,)

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Annotated, Literal, Self
 from pydantic import Field, model_validator
 
 from palm_engine.core.oracles import ORACLE_NAMES
-from palm_engine.spec.base import Model, Name, Rule, Section, Text, check
+from palm_engine.spec.base import Affects, Model, Name, Rule, Section, Text, check
 
 if TYPE_CHECKING:
     OracleName = str
@@ -32,11 +32,13 @@ class Lora(Section):
 class Joint(Section):
     """For `oracle: joint`; the other oracles ignore it."""
 
+    affects = Affects.RUNS
+
     corner_share: float = Field(0.5, ge=0, le=1)
     """The share of the run's weights that are one objective alone. The others are uniform over all weights."""
     weights_per_step: int | None = Field(None, ge=1)
     """The most weights in a step; by default each prompt has its own. vLLM rollouts load the model once for each."""
-    refine_steps: int = Field(0, ge=0)
+    refine_steps: Annotated[int, Affects.POOL] = Field(0, ge=0)
     """Train each survivor this many steps further at its own weight, and serve that where it measures better.
     Changing it keeps the joint run."""
 
@@ -52,27 +54,29 @@ class Training(Section):
     """What a training run does. Changing anything here except `oracle` and `joint` retrains the policies; with more
     `steps` and a constant schedule, they resume from where they ended."""
 
-    oracle: OracleName = "grpo"
+    affects = Affects.SCALE | Affects.RUNS
+
+    oracle: Annotated[OracleName, Affects.POOL] = "grpo"
     """How a weight becomes a policy. `grpo` trains each weight. `mod` and `soup` train one expert per objective:
     `mod` mixes their logits, then trains the survivors with GRPO; `soup` merges their parameters. `joint` trains
     every weight in one run."""
-    method: Literal["lora", "full"] = "lora"
+    method: Annotated[Literal["lora", "full"], Affects.RUNS] = "lora"
     """Train an adapter, or every parameter."""
-    lora: Lora = Lora()
-    joint: Joint = Joint()
-    steps: int = Field(200, ge=1)
+    lora: Annotated[Lora, Affects.RUNS] = Lora()
+    joint: Annotated[Joint, Affects.POOL] = Joint()
+    steps: Annotated[int, Affects.RUNS] = Field(200, ge=1)
     """Optimiser steps in a run. With `oracle: joint` there is one run in all."""
-    prompts_per_step: int = Field(8, ge=1)
+    prompts_per_step: Annotated[int, Affects.RUNS] = Field(8, ge=1)
     """Prompts in a step, over all GPUs."""
     group_size: int = Field(8, ge=2)
     """Responses sampled for each prompt."""
-    learning_rate: float = Field(1e-5, gt=0)
+    learning_rate: Annotated[float, Affects.RUNS] = Field(1e-5, gt=0)
     """AdamW's peak learning rate."""
-    schedule: Literal["constant", "linear", "cosine"] = "constant"
+    schedule: Annotated[Literal["constant", "linear", "cosine"], Affects.RUNS] = "constant"
     """How the learning rate falls after the warm-up."""
-    warmup_steps: int = Field(0, ge=0)
+    warmup_steps: Annotated[int, Affects.RUNS] = Field(0, ge=0)
     """Steps over which the learning rate rises from zero."""
-    beta: float = Field(0.05, ge=0)
+    beta: Annotated[float, Affects.RUNS] = Field(0.05, ge=0)
     """The KL penalty: the reward that a response loses for each nat of KL divergence from the base model, in the units
     of `rewardScale`."""
     reward_scale: Literal["calibrated", "raw", "batch"] = "calibrated"
@@ -108,7 +112,9 @@ class Training(Section):
 class Evaluation(Section):
     """How every policy is measured. Changing it evaluates again and retrains nothing."""
 
-    samples_per_prompt: int = Field(1, ge=1)
+    affects = Affects.ANSWERS | Affects.RESULTS
+
+    samples_per_prompt: Annotated[int, Affects.RESULTS] = Field(1, ge=1)
     """Responses to each evaluation prompt."""
     max_tokens: int | None = Field(None, ge=1)
     """The most tokens in a response; by default as in training."""

@@ -7,6 +7,7 @@ from palm_engine.core.task_format import encode_task, first_release_id
 from palm_engine.core.tasks import STORE_KINDS, Task
 from palm_engine.records.reports import STOPPED
 from palm_engine.spec import Pod, PortfolioSpec
+from palm_engine.spec.base import Affects
 from palm_operator.controller.settings import Settings
 from palm_operator.kube import objects, pods
 from palm_operator.kube.objects import Kind, Object, Owner, child_name
@@ -27,7 +28,7 @@ _ARGUMENT_LENGTH = 30_000
 
 def worker_spec(spec: PortfolioSpec) -> Object:
     """Without defaults, so that an image of an earlier release meets no field that it does not know."""
-    return spec.changed("selection", "serving", "suspend", "common_metadata", "progress_deadline_seconds")
+    return spec.affecting(Affects.WORK | Affects.JOBS)
 
 
 def spec_config_map(owner: Owner, spec: PortfolioSpec) -> Object:
@@ -65,7 +66,7 @@ def settings_digest(spec: PortfolioSpec) -> str:
     """Covers what changes a Job without changing its task."""
     token = spec.hub_token_secret and spec.hub_token_secret.changed()
     objectives, metadata = [o.changed() for o in spec.objectives], pods.common_metadata(spec)
-    return digest(spec.jobs.changed("parallelism"), spec.storage.changed(), token, objectives, *metadata)
+    return digest(spec.jobs.affecting(Affects.JOBS), spec.storage.affecting(Affects.JOBS), token, objectives, *metadata)
 
 
 def job(owner: Owner, spec: PortfolioSpec, task: Task, store: str, spec_name: str, settings: Settings) -> Object:
