@@ -3,7 +3,7 @@
 #
 # The paper starts from the experts that MOD's authors released, and stops at the mixtures. Here GRPO trains the
 # experts, and then the survivors, so that there is something to serve; and KL is measured, which the paper leaves out.
-apiVersion: palm.dev/v1alpha1
+apiVersion: palm.dev/v1beta1
 kind: Portfolio
 metadata:
   name: assistants
@@ -27,7 +27,6 @@ spec:
       model:
         name: mohameddhiab/humor-no-humor
   prompts:
-    parser: v2
     train:
       - dataset: Anthropic/hh-rlhf
     evaluation:
@@ -56,9 +55,7 @@ spec:
     learningRate: 1.0e-5
   evaluation:
     temperature: 0
-    sampler: auto  # vLLM for the trained policies, where the GPU has room for it
   selection:
-    scale: front  # so that a collapsed run cannot stretch the scale
     # The paper's portfolio of 5. Without `method`, PALM covers every preference instead of only the grid's.
     method: greedy
     epsilon: 0.01
@@ -67,8 +64,6 @@ spec:
     gpuMemory: 80
     microBatchSize: 8
     gradientCheckpointing: true
-  storage:
-    modelCache: true
   serving:  # not in the paper
     mode: shared
     profiles:

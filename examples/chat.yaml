@@ -1,6 +1,6 @@
 # Short answers against detailed ones, on a model small enough for two CPU cores. `make chat` runs it.
 # The questions are model-written.
-apiVersion: palm.dev/v1alpha1
+apiVersion: palm.dev/v1beta1
 kind: Portfolio
 metadata:
   name: chat
@@ -13,7 +13,6 @@ spec:
     - name: detail
       builtin: {name: detail}
   prompts:
-    parser: v2
     train:
       - file: chat-prompts.txt
     evaluation:
@@ -41,7 +40,6 @@ spec:
       targetModules: [o_proj, down_proj]
       lastLayers: 8
   selection:
-    scale: front  # so that a collapsed run cannot stretch the scale
     maxPolicies: 3
   jobs:
     microBatchSize: 32

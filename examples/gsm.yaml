@@ -1,6 +1,6 @@
 # The paper's RLVR-GSM task: helpful against brief and correct answers to maths questions.
 # 17 runs of full fine-tuning, each on four 80 GB GPUs. Settings are the paper's unless a comment says otherwise.
-apiVersion: palm.dev/v1alpha1
+apiVersion: palm.dev/v1beta1
 kind: Portfolio
 metadata:
   name: gsm
@@ -16,7 +16,6 @@ spec:
       builtin:
         name: verifiable-brevity  # correct · (1 − length / 256)
   prompts:
-    parser: v2
     train:
       - dataset: allenai/RLVR-GSM
       - dataset: allenai/RLVR-MATH
@@ -40,10 +39,7 @@ spec:
     # tokens, which makes the same number a weaker penalty; lower it if the policies stay close to the base model.
     beta: 0.01
     rewardScale: batch  # The certified gap is then an estimate; `calibrated`, the default, avoids that.
-  evaluation:
-    sampler: auto  # vLLM, where the GPU has room for it
   selection:
-    scale: front  # so that a collapsed run cannot stretch the scale
     # The paper's portfolio of 3. Without `method`, PALM covers every preference instead of only the grid's.
     method: greedy
     epsilon: 0.001
@@ -54,8 +50,6 @@ spec:
     microBatchSize: 4
     zeroStage: 2  # The paper is silent on this and the next.
     gradientCheckpointing: true
-  storage:
-    modelCache: true
   serving:  # not in the paper
     maxModelLength: 4096
     profiles:

@@ -1,6 +1,6 @@
 # Encouraging answers against ones that warn of the hard parts, on a model small enough for two CPU cores.
 # `make quickstart` runs it. The prompts are model-written.
-apiVersion: palm.dev/v1alpha1
+apiVersion: palm.dev/v1beta1
 kind: Portfolio
 metadata:
   name: quickstart
@@ -16,7 +16,6 @@ spec:
     - name: cautious  # a built-in reward: words for what is hard or unpleasant, in a real answer
       builtin: {name: sentiment, options: {tone: negative}}
   prompts:
-    parser: v2
     train:
       - file: quickstart-prompts.txt
     evaluation:
@@ -41,7 +40,6 @@ spec:
       targetModules: [o_proj, down_proj]
       lastLayers: 8
   selection:
-    scale: front  # so that a collapsed run cannot stretch the scale
     maxPolicies: 2
   jobs:
     microBatchSize: 32

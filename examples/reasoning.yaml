@@ -1,6 +1,6 @@
 # A reasoning model that trades being right against thinking briefly, with a reward of TRL's own. One GPU for each run.
 # It has run only with a tiny stand-in model.
-apiVersion: palm.dev/v1alpha1
+apiVersion: palm.dev/v1beta1
 kind: Portfolio
 metadata:
   name: reasoning
@@ -17,7 +17,6 @@ spec:
       direction: minimize
       builtin: {name: length}
   prompts:
-    parser: v2
     train:
       - dataset: trl-lib/DeepMath-103K
         limit: 10000

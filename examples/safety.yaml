@@ -3,7 +3,7 @@
 #
 # The paper starts from the experts that MOD's authors released, and stops at the mixtures. Here GRPO trains the
 # experts, and then the survivors, so that there is something to serve; and KL is measured, which the paper leaves out.
-apiVersion: palm.dev/v1alpha1
+apiVersion: palm.dev/v1beta1
 kind: Portfolio
 metadata:
   name: safety
@@ -20,7 +20,6 @@ spec:
       model:
         name: PKU-Alignment/beaver-7b-v1.0-cost
   prompts:
-    parser: v2
     train:
       - dataset: PKU-Alignment/PKU-SafeRLHF-10K
     evaluation:
@@ -47,9 +46,7 @@ spec:
     maxTokens: 200
   evaluation:
     temperature: 0
-    sampler: auto  # vLLM for the trained policies, where the GPU has room for it
   selection:
-    scale: front  # so that a collapsed run cannot stretch the scale
     # The paper's portfolio of 4. Without `method`, PALM covers every preference instead of only the grid's.
     method: greedy
     epsilon: 0.01
@@ -58,8 +55,6 @@ spec:
     gpuMemory: 80
     microBatchSize: 8
     gradientCheckpointing: true
-  storage:
-    modelCache: true
   serving:  # not in the paper
     mode: shared
     profiles:

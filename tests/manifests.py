@@ -23,8 +23,8 @@ def make_spec(objectives=2, **sections):
     return parse_spec({**spec_document(objectives), **sections})
 
 
-def write_manifest(path, spec, name="demo"):
-    document = {"apiVersion": "palm.dev/v1alpha1", "kind": "Portfolio", "metadata": {"name": name}, "spec": spec}
+def write_manifest(path, spec, name="demo", version="v1alpha1"):
+    document = {"apiVersion": f"palm.dev/{version}", "kind": "Portfolio", "metadata": {"name": name}, "spec": spec}
     path.write_text(yaml.safe_dump(document, sort_keys=False))
     return path
 

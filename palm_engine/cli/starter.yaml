@@ -1,6 +1,6 @@
 # Run it here with `palm run`, or on a cluster with `kubectl apply -f`.
 # `palm validate` checks it and counts its runs; docs/portfolio.md lists every field.
-apiVersion: palm.dev/v1alpha1
+apiVersion: palm.dev/v1beta1
 kind: Portfolio
 metadata:
   name: my-portfolio
@@ -11,7 +11,7 @@ spec:
   # What your users weigh differently. Each is scored by one of:
   #   builtin: {name: sentiment}
   #   model: {name: Skywork/Skywork-Reward-Llama-3.1-8B}
-  #   python: {function: "rewards.py:my_reward", arguments: trl}
+  #   python: {function: "rewards.py:my_reward"}
   #   judge: {url: "http://judge:8000/v1", model: my-judge, criterion: "Is the answer polite?"}
   #   http: {url: "http://scorer:8000/score"}
   # For a reasoning model, add `reads: answer` to each objective that should not score the thought.
@@ -25,7 +25,6 @@ spec:
   #   - file: prompts.jsonl
   #   - {dataset: openai/gsm8k, config: main}
   prompts:
-    parser: v2
     train:
       - inline:
           - Why do leaves change colour in autumn? Answer in a sentence or two.
@@ -94,15 +93,8 @@ spec:
   # Which policies survive. Changing this trains nothing. Or ask for a gap: {epsilon: 0.05}
   selection:
     maxPolicies: 3
-    scale: front  # so that a collapsed run cannot stretch the scale
     # bound: {target: 0.1}  # evaluate in rounds until the gap bound is this small; it takes hundreds of prompts
     # floors: [{objective: detail, base: true}]  # no survivor may be worse at this than the base model
-
-  evaluation:
-    sampler: auto  # vLLM on a GPU, and transformers on a CPU
-
-  storage:
-    modelCache: true  # on a cluster, models download once, to the store's claim
 
   jobs:
     parallelism: 1  # runs at once

@@ -98,7 +98,7 @@ def with_stand_ins(task, folder):
     spec["search"] |= {"mu": 1, "alpha": 1}
     spec["training"] |= {"steps": 2, "promptsPerStep": 2, "maxTokens": 8, "calibrationPrompts": 4, "learningRate": 0.01}
     spec["jobs"] |= {"gpus": 0, "rollouts": "transformers", "zeroStage": 0}
-    return write_manifest(folder / "portfolio.yaml", spec, name=task)
+    return write_manifest(folder / "portfolio.yaml", spec, name=task, version="v1beta1")
 
 
 @pytest.mark.slow

@@ -22,7 +22,7 @@ def test_it_runs_to_a_report_with_curves_on_a_tiny_model(tmp_path):
     spec["prompts"]["train"] = [{"file": "rows.jsonl"}]
     spec["training"] |= {"steps": 2, "promptsPerStep": 2, "maxTokens": 8, "calibrationPrompts": 4}
     spec["jobs"] |= {"gpus": 0, "rollouts": "transformers"}
-    manifest = write_manifest(tmp_path / "portfolio.yaml", spec)
+    manifest = write_manifest(tmp_path / "portfolio.yaml", spec, version="v1beta1")
     assert main(["run", str(manifest)]) == 0
     done = finished.load(manifest, None)
     assert len(done.outcome.pool) == len(done.store.names("tensorboard")) == 4
