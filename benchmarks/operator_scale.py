@@ -61,7 +61,7 @@ def message_for(spec, ledger, task):
 
 def hand_jobs_over(cluster, namespace):
     """Keeps the Job controller, which is limited to a few Jobs a second, away from this namespace's Jobs."""
-    shared = {"apiVersion": "admissionregistration.k8s.io/v1", "metadata": {"name": namespace}}
+    shared = {"apiVersion": "admissionregistration.k8s.io/v1beta1", "metadata": {"name": namespace}}
     rule = {"apiGroups": ["batch"], "apiVersions": ["v1"], "operations": ["CREATE"], "resources": ["jobs"]}
     patch = '[JSONPatch{op: "add", path: "/spec/managedBy", value: "palm.dev/benchmark"}]'
     policy = {

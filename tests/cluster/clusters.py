@@ -77,6 +77,10 @@ class Cluster:
     def list(self, kind, *options):
         return json.loads(self.kubectl("get", kind, "-o", "json", *options).stdout)["items"]
 
+    def build_image(self, image, *arguments):
+        run(self.engine, "build", "--tag", image, *arguments, timeout=3600)
+        self.load_image(image)
+
     def offer_gpus(self, count=GPUS, resource="nvidia.com/gpu"):
         """GPUs are only counted: the scheduler honours them, and no device appears in a pod."""
         status = {"capacity": {resource: str(count)}, "allocatable": {resource: str(count)}}
@@ -88,11 +92,13 @@ class Cluster:
 class OwnCluster(Cluster):
     """The cluster of node/. It has a network of its own, with no way out."""
 
+    engine = SCRIPT
+
     def __init__(self):
         if os.name != "posix" or os.geteuid() != 0 or not shutil.which("apt-get"):
             unavailable("the test cluster needs root on Debian; or see PALM_TEST_KUBECONFIG in tests/cluster/README.md")
         if run(SCRIPT, "installed", check=False).returncode:
-            require("go")
+            require("micromamba")
             run(SCRIPT, "install", timeout=3600)
         super().__init__(HOME / "run/kubeconfig", HOME / "bin")
 
@@ -119,8 +125,8 @@ class OwnCluster(Cluster):
     def has_image(self, image):
         return image in run(SCRIPT, "images").stdout.split()
 
-    def build_image(self, image, *arguments):
-        run(SCRIPT, "image", image, *arguments, timeout=3600)
+    def load_image(self, image):
+        run(SCRIPT, "load", image, timeout=3600)
 
     def forget_images_before(self, image):
         run(SCRIPT, "prune", image)
@@ -147,9 +153,12 @@ class OwnCluster(Cluster):
 class NamedCluster(Cluster):
     """A contributor's disposable cluster, such as kind's. Images are built with Docker."""
 
+    engine = "docker"
+
     def __init__(self, kubeconfig):
         require("kubectl")
         require("helm")
+        require("docker")
         super().__init__(Path(kubeconfig).resolve())
         if (answer := self.kubectl("get", "--raw", "/readyz", check=False)).returncode:
             unavailable(f"the cluster of PALM_TEST_KUBECONFIG does not answer: {answer.stderr.strip()}")
@@ -157,8 +166,7 @@ class NamedCluster(Cluster):
     def has_image(self, image):
         return any(image in found["names"] for node in self.list("nodes") for found in node["status"].get("images", []))
 
-    def build_image(self, image, *arguments):
-        run(require("docker"), "build", "--tag", image, *arguments, timeout=3600)
+    def load_image(self, image):
         run(*shlex.split(os.environ.get("PALM_TEST_LOAD_IMAGE", "kind load docker-image")), image, timeout=3600)
 
     def forget_images_before(self, image):

@@ -1,4 +1,4 @@
-"""Real Kueue, from its own chart. `node/cluster install` compiles it."""
+"""Real Kueue, from its own chart."""
 
 import contextlib
 import json
@@ -7,8 +7,10 @@ import time
 import pytest
 import yaml
 
-from tests.cluster.clusters import HOME, OwnCluster, wait
+from tests.cluster.clusters import HOME, SCRIPT, OwnCluster, run, wait
+from tests.cluster.images import locked
 from tests.cluster.namespaces import Namespace
+from tests.tools import require
 
 _FOLDER = HOME / "kueue"
 _NAMESPACE = "kueue-system"
@@ -46,7 +48,14 @@ def running_kueue(cluster):
         _remove(cluster, objects)
 
 
+def compile_kueue():
+    require("go")
+    with locked("kueue"):
+        run(SCRIPT, "kueue", timeout=3600)
+
+
 def _image(cluster):
+    compile_kueue()
     (version,) = _FOLDER.glob("v*")
     image = f"localhost/kueue:{version.name}"
     if not cluster.has_image(image):

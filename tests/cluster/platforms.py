@@ -72,7 +72,7 @@ def deleting_ended_jobs(namespace, *operations):
         "reinvocationPolicy": "Never",
     }
     name, kind = f"{namespace.name}-ttl-{len(operations)}", "MutatingAdmissionPolicy"
-    shared = {"apiVersion": "admissionregistration.k8s.io/v1", "metadata": {"name": name}}
+    shared = {"apiVersion": "admissionregistration.k8s.io/v1beta1", "metadata": {"name": name}}
     namespace.cluster.apply(
         shared | {"kind": kind, "spec": policy}, shared | {"kind": f"{kind}Binding", "spec": {"policyName": name}}
     )

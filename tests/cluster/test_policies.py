@@ -34,7 +34,8 @@ def policy(trial, way, resources, **spec):
         ],
     }
     binding = {"policyName": name} | ({"validationActions": ["Deny"]} if way == "Validating" else {})
-    shared = {"apiVersion": "admissionregistration.k8s.io/v1", "metadata": {"name": name}}
+    version = "v1" if way == "Validating" else "v1beta1"
+    shared = {"apiVersion": f"admissionregistration.k8s.io/{version}", "metadata": {"name": name}}
     namespace.cluster.apply(
         shared | {"kind": kind, "spec": {"matchConstraints": match, **spec}},
         shared | {"kind": f"{kind}Binding", "spec": binding},
