@@ -2,8 +2,8 @@ apiVersion: v2
 name: palm
 description: Train, prune and serve a small portfolio of language models that suits every preference
 type: application
-version: 0.1.0
-appVersion: 0.1.0
+version: 0.3.0
+appVersion: 0.3.0
 kubeVersion: ">=1.30.0-0"
 keywords: [llm, alignment, grpo, vllm, operator]
 annotations:
