@@ -2,14 +2,21 @@
 
 import os
 import re
+import select
 import signal
 import socket
 import subprocess
+import sys
+import threading
 from collections import deque
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import ExitStack, nullcontext, suppress
 from pathlib import Path
 from time import monotonic
+from typing import Any
+
+# Without -P, a user's `datasets.py` in the current folder would take the place of the library.
+PYTHON = (sys.executable, "-P")
 
 # A shell beside each child waits on a pipe from this process, which closes however this process ends. The shell then
 # asks the child ($1) to stop, allows it $2 seconds, and kills its whole group: vLLM's engine and workers too.
@@ -23,6 +30,7 @@ _ERROR = re.compile(r"(?:^|\s)(?:[\w.]+\.)?(\w*(?:Error|Exception): .+|error: .+
 _SECONDARY = re.compile(r"See root cause|See stack trace|initialization failed|EngineDeadError")
 # The system offers a port again for as long as its child is still starting, or is stopped for being idle.
 _recent_ports: deque[int] = deque(maxlen=1024)
+_sigterm_handlers: list[Callable[..., None]] = []
 
 
 class Child:
@@ -40,7 +48,7 @@ class Child:
         """Its output is appended to `log`, or goes where this process's does.
 
         If this process is killed, the child has `grace_seconds` to save its work. With `pipes`, the caller writes to
-        `stdin` and reads `stdout`. `keep_open` lists file descriptors that the child inherits.
+        `stdin` and reads `lines`. `keep_open` lists file descriptors that the child inherits.
         """
         self.name, self._log = name, log
         output = log.open("ab") if log else None
@@ -57,7 +65,8 @@ class Child:
                 # Ctrl-C must reach it as a request to stop, not as an exception in the middle of its work.
                 start_new_session=True,
             )
-        self.pid, self.stdin, self.stdout = self._process.pid, self._process.stdin, self._process.stdout
+        self.pid, self.stdin = self._process.pid, self._process.stdin
+        self._unread, self._killing = bytearray(), threading.Lock()
         self._watcher = subprocess.Popen(
             ["/bin/sh", "-c", _WATCHER, "palm", str(self.pid), str(grace_seconds)],
             stdin=subprocess.PIPE,
@@ -73,6 +82,24 @@ class Child:
     @property
     def succeeded(self) -> bool:
         return self._process.poll() == 0
+
+    def lines(self) -> Iterator[str]:
+        """Its output, until it ends. The pipe may stay open longer, as the processes that it forked hold it too."""
+        assert self._process.stdout
+        pipe, ready = self._process.stdout.fileno(), select.poll()
+        ready.register(pipe, select.POLLIN)
+        while True:
+            while end := self._unread.find(b"\n") + 1:
+                line = self._unread[:end].decode()
+                del self._unread[:end]
+                yield line
+            ended = not self.alive
+            if ready.poll(0 if ended else 500):
+                if not (chunk := os.read(pipe, 2**16)):
+                    return
+                self._unread += chunk
+            elif ended:
+                return
 
     def how_it_ended(self) -> str:
         code = self._process.returncode
@@ -97,11 +124,12 @@ class Child:
 
     def kill(self) -> None:
         """End it and whatever it started. Every child gets this call in the end; a second call does nothing."""
-        if self._watcher.returncode is None:
-            with suppress(ProcessLookupError, PermissionError):
-                os.killpg(self.pid, signal.SIGKILL)
-            self._watcher.kill()
-            self._watcher.communicate()
+        with self._killing:
+            if self._watcher.returncode is None:
+                with suppress(ProcessLookupError, PermissionError):
+                    os.killpg(self.pid, signal.SIGKILL)
+                self._watcher.kill()
+                self._watcher.communicate()
         self._process.wait()
 
 
@@ -116,6 +144,31 @@ def stop(children: Iterable[Child], seconds: float) -> None:
     finally:
         for child in children:
             child.kill()
+
+
+def on_sigterm(handler: Callable[..., None]) -> Any:
+    """Handle the signal in this process alone, and give the handler before.
+
+    What a user's reward forks must still end on it, or `Pool.terminate` and `Process.join` would wait for ever.
+    """
+    if not _sigterm_handlers:
+        masks = threading.local()
+
+        # Python forgets a signal that reaches a child before these hooks have run, so it is held back until then.
+        def hold() -> None:
+            masks.before = signal.pthread_sigmask(signal.SIG_BLOCK, {signal.SIGTERM})
+
+        def release() -> None:
+            signal.pthread_sigmask(signal.SIG_SETMASK, masks.before)
+
+        def release_in_child() -> None:
+            if signal.getsignal(signal.SIGTERM) in _sigterm_handlers:
+                signal.signal(signal.SIGTERM, signal.SIG_DFL)
+            release()
+
+        os.register_at_fork(before=hold, after_in_parent=release, after_in_child=release_in_child)
+    _sigterm_handlers.append(handler)
+    return signal.signal(signal.SIGTERM, handler)
 
 
 def free_port(host: str = "127.0.0.1", wanted: int = 0) -> int:

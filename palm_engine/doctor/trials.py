@@ -2,7 +2,6 @@
 
 import json
 import os
-import sys
 import time
 import urllib.request
 from collections.abc import Iterator, Mapping, Sequence
@@ -12,7 +11,7 @@ from statistics import fmean
 from typing import Any
 
 from palm_engine.core.errors import InputError, RunError
-from palm_engine.core.processes import Child, free_port, stop
+from palm_engine.core.processes import PYTHON, Child, free_port, stop
 from palm_engine.doctor.checks import Check, Machine, Row, gains_as_much, measured_alike
 from palm_engine.doctor.model import log_probs, save_model
 from palm_engine.records.outcome import Outcome
@@ -108,7 +107,7 @@ class Trials:
 
     @contextmanager
     def _palm(self, name: str, arguments: list[str], environment: Mapping[str, str]) -> Iterator[Child]:
-        command, log = [sys.executable, "-m", "palm_engine", *arguments], self._folder / f"{name}.log"
+        command, log = [*PYTHON, "-m", "palm_engine", *arguments], self._folder / f"{name}.log"
         child = Child(f"palm {arguments[0]}", command, {**os.environ, **_OFFLINE, **environment}, log)
         try:
             yield child

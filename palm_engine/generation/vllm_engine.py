@@ -14,7 +14,7 @@ from pathlib import Path
 from typing import Any
 
 from palm_engine.core.errors import RunError
-from palm_engine.core.processes import Child
+from palm_engine.core.processes import PYTHON, Child
 
 Responses = list[tuple[list[int], list[float]]]
 """Each one's tokens, and their log-probabilities at temperature 1."""
@@ -30,7 +30,7 @@ class Engine:
         self.settings = settings
         self._folder = tempfile.TemporaryDirectory(prefix="palm-vllm-")
         self._log = Path(self._folder.name) / "log"
-        command = [sys.executable, "-m", __name__, json.dumps(settings)]
+        command = [*PYTHON, "-m", __name__, json.dumps(settings)]
         self._child = Child("vLLM", command, {**os.environ, **_ENVIRONMENT}, self._log, pipes=True)
 
     def answer(
@@ -43,11 +43,10 @@ class Engine:
     ) -> Responses:
         """`sampling` holds the arguments of vLLM's `SamplingParams`."""
         assert self._child.stdin
-        assert self._child.stdout
         request = {"adapter": adapter and str(adapter), "prompts": prompts, "seeds": seeds, "sampling": sampling}
         with suppress(BrokenPipeError):
             print(json.dumps(request), file=self._child.stdin, flush=True)
-        for line in self._child.stdout:
+        for line in self._child.lines():
             if isinstance(event := json.loads(line), list):
                 return event
             progress(event)

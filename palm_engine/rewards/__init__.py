@@ -41,6 +41,7 @@ def load_rewards(workspace: Workspace, sources: Sources) -> list[Reward]:
             with naming(objective.name):
                 scorer = _reading(objective, _scorer(workspace, sources, objective, pin, number))
             _loaded[key] = Reward(objective.name, scorer, may_skip=_follows_trl(objective))
+        _loaded[key].progress = workspace.progress
     return [_loaded[key] for key in keys]
 
 

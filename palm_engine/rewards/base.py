@@ -1,6 +1,7 @@
 """What every reward reads, and the checks on what it gives."""
 
 import math
+import threading
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence, Set
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
@@ -10,6 +11,11 @@ from palm_engine.core.errors import InputError, RunError
 
 if TYPE_CHECKING:
     from palm_engine.inputs.prompts import Prompt
+    from palm_engine.store.workspace import Progress
+
+# A reward that has not returned is named after the first of these, and again after each of the second.
+SLOW_SECONDS = 10.0
+_REMINDER_SECONDS = 60.0
 
 
 class Sampled(NamedTuple):
@@ -64,7 +70,7 @@ class RewardError(Exception):
     """A failure that its message explains in full; `Reward` adds the objective's name."""
 
 
-@dataclass(frozen=True)
+@dataclass
 class Reward:
     """One objective's scorer. It gives a finite number for every response, or fails by name; nothing becomes 0."""
 
@@ -72,12 +78,27 @@ class Reward:
     scorer: Scorer
     may_skip: bool = False
     """The scorer may give None for a response that the objective does not apply to; the score is then NaN."""
+    progress: "Progress" = field(default=lambda stage, done, total: None)
 
     def __call__(self, batch: Batch) -> list[float]:
         if not batch:
             return []
-        with naming(self.name):
-            return checked_scores(self.scorer(batch), batch, self.may_skip)
+        returned = threading.Event()
+        watcher = threading.Thread(target=self._say_if_slow, args=(returned,), daemon=True)
+        watcher.start()
+        try:
+            with naming(self.name):
+                return checked_scores(self.scorer(batch), batch, self.may_skip)
+        finally:
+            returned.set()
+            watcher.join()
+
+    def _say_if_slow(self, returned: threading.Event) -> None:
+        """There is no time limit, as only its author knows how long a reward may take."""
+        wait = SLOW_SECONDS
+        while not returned.wait(wait):
+            self.progress(f"waiting for the reward of {self.name!r}", 0, 0)
+            wait = _REMINDER_SECONDS
 
 
 @contextmanager

@@ -1,7 +1,6 @@
 """Carries out the plan with worker processes until nothing is due."""
 
 import queue
-import sys
 import tempfile
 import uuid
 from collections import Counter
@@ -12,6 +11,7 @@ from typing import Protocol
 
 from palm_engine.core.errors import require_extra
 from palm_engine.core.hardware import usable_cores, visible_gpus
+from palm_engine.core.processes import PYTHON
 from palm_engine.inputs.configs import read_config
 from palm_engine.inputs.feasibility import serving_notes
 from palm_engine.plan import Plan
@@ -19,9 +19,9 @@ from palm_engine.records.ledger import Ledger
 from palm_engine.records.reports import Deferral, Failure
 from palm_engine.runtime.project import Project
 from palm_engine.runtime.slots import share_out
-from palm_engine.runtime.worker_process import Advanced, Reported, Worker
+from palm_engine.runtime.worker_process import Advanced, Reported, Worker, stop_workers
 
-_WORKER = (sys.executable, "-m", "palm_engine.worker")
+_WORKER = (*PYTHON, "-m", "palm_engine.worker")
 
 
 class Display(Protocol):
@@ -54,12 +54,7 @@ def execute(project: Project, display: Display, refresh: bool = False, worker: S
         try:
             return _sweep(project, planned, workers, events, display)
         finally:
-            if any(each.task for each in workers):
-                display.note("Stopping at a checkpoint. The same command resumes from there.")
-            for each in workers:
-                each.ask_to_stop()
-            for each in workers:
-                each.wait()
+            stop_workers(workers, display.note)
 
 
 def _workers(

@@ -8,7 +8,6 @@ input, one a line, and keeps its imports and models between them. Standard outpu
 import argparse
 import json
 import os
-import signal
 import sys
 import tempfile
 from collections.abc import Sequence
@@ -17,6 +16,7 @@ from pathlib import Path
 from typing import Any, TextIO
 
 from palm_engine.core.errors import InputError, RunError
+from palm_engine.core.processes import on_sigterm
 from palm_engine.core.task_format import decode_tasks
 from palm_engine.records.pod_logs import report_lines
 from palm_engine.records.reporting import failure_of
@@ -31,10 +31,10 @@ def main(argv: Sequence[str] | None = None, perform: Perform = perform) -> int:
     args = _parser().parse_args(argv)
     events = _take_standard_output()
     # As a container's first process, the worker would otherwise ignore the signal. Training sets its own handler.
-    signal.signal(signal.SIGTERM, _stop)
+    on_sigterm(_stop)
     try:
         with tempfile.TemporaryDirectory(prefix="palm-") as scratch:
-            for line in sys.stdin if args.task == ["-"] else ["".join(args.task)]:
+            for line in _take_standard_input() if args.task == ["-"] else ["".join(args.task)]:
                 report = _report(args, line, Path(scratch), events, perform)
                 _hand_over(report, events, args.report)
                 last = list(report.reports.values())[-1] if isinstance(report, BatchReport) else report
@@ -96,6 +96,14 @@ def _hand_over(report: Report | None, events: TextIO, file: Path | None) -> None
         for line in report_lines(text):
             _emit(events, json.loads(line))
         file.write_text(text if is_short else "The report is at the end of this container's log.", encoding="utf-8")
+
+
+def _take_standard_input() -> TextIO:
+    """Keep standard input for tasks; a program that a reward starts finds its own empty."""
+    tasks = os.fdopen(os.dup(0), encoding="utf-8")
+    with Path(os.devnull).open("rb") as nothing:
+        os.dup2(nothing.fileno(), 0)
+    return tasks
 
 
 def _take_standard_output() -> TextIO:

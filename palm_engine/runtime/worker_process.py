@@ -3,6 +3,7 @@
 import json
 import os
 import threading
+import time
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
@@ -24,6 +25,7 @@ class Advanced:
     stage: str
     done: int
     total: int
+    """0 where the stage is a wait, such as for a reward."""
 
 
 @dataclass(frozen=True)
@@ -46,10 +48,16 @@ class Worker:
         self._process: Child | None = None
         self.task: Task | None = None
         """What it is doing; the executor clears this when it has taken the report."""
+        self.waiting = ""
+        """What holds its task up, if it has said so."""
+
+    @property
+    def alive(self) -> bool:
+        return self._process is not None and self._process.alive
 
     def start(self, task: Task) -> None:
-        if self._process is None or not self._process.alive:
-            self.wait()
+        if self._process is None or not self.alive:
+            self.kill()
             self._process = Child(
                 "the worker",
                 self._command,
@@ -59,7 +67,7 @@ class Worker:
                 pipes=True,
                 keep_open=[self._lock],
             )
-        self.task = task
+        self.task, self.waiting = task, ""
         threading.Thread(target=self._follow, args=(self._process, task), daemon=True).start()
 
     def ask_to_stop(self) -> None:
@@ -69,9 +77,9 @@ class Worker:
             if self.task:
                 self._process.ask_to_stop()
 
-    def wait(self) -> None:
+    def kill(self) -> None:
         if self._process:
-            _end(self._process)
+            self._process.kill()
 
     def _follow(self, process: Child, task: Task) -> None:
         try:
@@ -80,27 +88,42 @@ class Worker:
             process.ask_to_stop()
             report = Failure(reason="InvalidResult", message=str(error))
         if report is None or isinstance(report, Failure):
-            _end(process)
+            process.wait(_GRACE_SECONDS)
+            process.kill()
         if report is None:
             report = Failure(reason="WorkerDied", message=f"the worker {process.how_it_ended()}; see {self._log}")
         self._tell(Reported(task, report))
 
     def _exchange(self, process: Child, task: Task) -> TaskReport | None:
         assert process.stdin
-        assert process.stdout
         with suppress(BrokenPipeError):
             print(encode_task(task), file=process.stdin, flush=True)
-        for line in process.stdout:
+        for line in process.lines():
             event = json.loads(line)
             if "report" in event:
                 report = parse_report(json.dumps(event["report"]), f"the report of {task.id}")
                 # Models stay loaded between a process's tasks, so it is given no batches.
                 assert not isinstance(report, BatchReport)
                 return report
-            self._tell(Advanced(task, *event["progress"]))
+            advanced = Advanced(task, *event["progress"])
+            self.waiting = "" if advanced.total else advanced.stage
+            self._tell(advanced)
         return None
 
 
-def _end(process: Child) -> None:
-    process.wait(_GRACE_SECONDS)
-    process.kill()
+def stop_workers(workers: Sequence[Worker], note: Callable[[str], None]) -> None:
+    """Let them save their work, and say what holds that up. An interruption ends them at once."""
+    deadline, told = time.monotonic() + _GRACE_SECONDS, {""}
+    try:
+        if any(worker.task for worker in workers):
+            note("Stopping at a checkpoint. The same command resumes from there. Ctrl-C ends it at once, without one.")
+        for worker in workers:
+            worker.ask_to_stop()
+        while any(worker.alive for worker in workers) and time.monotonic() < deadline:
+            for waiting in {worker.waiting for worker in workers if worker.alive} - told:
+                note(f"Still {waiting}.")
+                told.add(waiting)
+            time.sleep(0.05)
+    finally:
+        for worker in workers:
+            worker.kill()

@@ -5,7 +5,6 @@ The worker and its ranks talk through files in the scratch folder: the order, pr
 
 import json
 import os
-import sys
 import time
 from collections.abc import Callable
 from contextlib import ExitStack, suppress
@@ -16,7 +15,7 @@ import torch
 
 from palm_engine.core.errors import InputError, RunError, require_extra
 from palm_engine.core.hardware import usable_cores
-from palm_engine.core.processes import Child, free_port, stop
+from palm_engine.core.processes import PYTHON, Child, free_port, stop
 from palm_engine.core.tasks import Task
 from palm_engine.generation.models import FrozenBase, is_wrapped
 from palm_engine.records.base import Record
@@ -83,10 +82,10 @@ def launch(workspace: Workspace, task: Task, base: FrozenBase, layout: Layout) -
 
 def torchrun_command(layout: Layout, port: int, folder: Path) -> list[str]:
     return [
-        *(sys.executable, "-m", "torch.distributed.run"),
+        *(*PYTHON, "-m", "torch.distributed.run"),
         *("--nnodes", str(layout.nodes), "--node-rank", str(layout.node), "--nproc-per-node", str(layout.processes)),
         *("--master-addr", layout.master if layout.nodes > 1 else "127.0.0.1", "--master-port", str(port)),
-        *("--module", "palm_engine.training.rank", str(folder)),
+        *("--no-python", *PYTHON, "-u", "-m", "palm_engine.training.rank", str(folder)),
     ]
 
 

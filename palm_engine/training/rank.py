@@ -24,7 +24,8 @@ def main(folder: Path) -> int:
     local_rank = int(os.environ["LOCAL_RANK"])
 
     def progress(stage: str, done: int, total: int) -> None:
-        if local_rank == 0:
+        # Any rank may be the one that waits for a reward.
+        if local_rank == 0 or not total:
             with (folder / PROGRESS).open("a", encoding="utf-8") as file:
                 file.write(json.dumps([stage, done, total]) + "\n")
 

@@ -5,6 +5,8 @@ import threading
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
+from palm_engine.core.processes import on_sigterm
+
 
 @contextmanager
 def noting_sigterm() -> Iterator[Callable[[], bool]]:
@@ -13,7 +15,7 @@ def noting_sigterm() -> Iterator[Callable[[], bool]]:
     if threading.current_thread() is not threading.main_thread():
         yield lambda: False
         return
-    before = signal.signal(signal.SIGTERM, lambda number, _: received.append(number))
+    before = on_sigterm(lambda number, _: received.append(number))
     try:
         yield lambda: bool(received)
     finally:

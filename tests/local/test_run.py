@@ -8,9 +8,11 @@ import time
 from functools import partial
 from pathlib import Path
 
+import psutil
 import pytest
 
 from palm_engine.cli import main
+from palm_engine.runtime.executor import _WORKER
 from tests.manifests import spec_document, write_manifest
 
 pytestmark = pytest.mark.slow
@@ -42,6 +44,14 @@ class Folder:
             "selection": {"maxPolicies": 3},
         }
         self.manifest = write_manifest(self.path / f"{name}.yaml", {**spec_document(), **usual, **sections}, name)
+
+    def use_reward(self, code, **sections):
+        """The worker calls it once, as in a step of training."""
+        head = "import multiprocessing, os, pathlib, signal, subprocess, sys, time\n"
+        (self.path / "reward.py").write_text(f"{head}here = pathlib.Path(__file__).parent\n{code}")
+        objectives = spec_document()["objectives"]
+        objectives[0] = {"name": objectives[0]["name"], "python": {"function": "reward.py:score"}}
+        self.edit(objectives=objectives, **sections)
 
     def start(self, *options):
         command = [sys.executable, "-c", WITH_QUICK_WORKER, "run", self.manifest, *options]
@@ -177,6 +187,65 @@ def test_a_crash_is_retried_and_a_failure_spares_the_other_runs(folder):
     (folder.path / "fail").unlink()
     folder.run()
     assert len(folder.performed) == 6
+
+
+STARTS_PROCESSES = """
+def length(completion):
+    return len(completion)
+
+def score(completions):
+    for _ in range(20):
+        check = multiprocessing.Process(target=time.sleep, args=(3600,))
+        check.start()
+        check.terminate()
+        check.join()
+        assert check.exitcode == -signal.SIGTERM
+    assert subprocess.check_output([sys.executable, "-c", "print(len(open(0).read()))"]) == b"0\\n"
+    with multiprocessing.Pool(2) as pool:
+        scores = pool.map(length, completions)
+        if not (here / "orphan").exists():
+            (here / "orphan").write_text(str(pool.apply(os.getpid)))
+            multiprocessing.Process(target=time.sleep, args=(3600,)).start()
+            os.kill(os.getpid(), signal.SIGKILL)
+    return scores
+"""
+
+
+def is_running(pid):
+    try:
+        return psutil.Process(int(pid)).status() != psutil.STATUS_ZOMBIE
+    except psutil.NoSuchProcess:
+        return False
+
+
+def test_a_reward_starts_and_ends_processes_as_in_plain_python_and_they_do_not_hide_the_workers_death(folder):
+    folder.use_reward(STARTS_PROCESSES, jobs={"retries": 1})
+    folder.run()
+    assert folder.err.count("failed") == folder.err.count("trying again: the worker was killed") == 1
+    assert not is_running(*folder.log("orphan"))
+
+
+def test_a_reward_that_does_not_return_is_named_and_a_second_interruption_ends_everything(folder):
+    folder.use_reward("""
+def score(completions):
+    if not (here / "worker").exists():
+        (here / "worker").write_text(str(os.getpid()))
+        time.sleep(3600)
+    return [1]
+""")
+    process = folder.start()
+    folder.wait_for("worker")
+    process.send_signal(signal.SIGINT)
+    assert "Still waiting for the reward of 'a'.\n" in process.stderr
+    process.send_signal(signal.SIGINT)
+    process.communicate(timeout=120)
+    assert process.returncode == 130
+    assert not is_running(*folder.log("worker"))
+
+
+def test_a_file_in_the_current_folder_takes_no_librarys_place_in_the_worker(tmp_path):
+    (tmp_path / "pydantic.py").write_text("raise SystemExit('the wrong one')")
+    subprocess.run([*_WORKER, "--help"], cwd=tmp_path, check=True, capture_output=True)
 
 
 @pytest.mark.parametrize(
