@@ -74,7 +74,7 @@ def single_round(pool, prompts, trials):
     print(f"| {pool.name} | {prompts:,} | {covered} | {widths} |", flush=True)
 
 
-def in_rounds(pool, everything, rounds, target, seed):
+def in_rounds(pool, everything, rounds, target, seed, groups=None):
     """The true gap, the bound and the number of answers when evaluation stops."""
     counts = np.full(len(everything), rounds.sizes[0])
     while True:
@@ -84,9 +84,9 @@ def in_rounds(pool, everything, rounds, target, seed):
         if counts[chosen].min() < prompts:
             counts[chosen] = prompts
             continue
-        groups = bound_leads(scores, chosen, rounds.risk, seed)
-        if not (wanted := next_round(groups, chosen, rounds, target)):
-            return true_gap(scores, truth, chosen), largest_bound(groups), counts.sum()
+        by_round = bound_leads(scores, chosen, rounds.risk, seed, groups)
+        if not (wanted := next_round(by_round, chosen, rounds, target)):
+            return true_gap(scores, truth, chosen), largest_bound(by_round), counts.sum()
         counts[list(wanted)] = list(wanted.values())
 
 

@@ -49,12 +49,15 @@ def exact_oracle(data: Path, objectives: int) -> Pool:
 
 
 def translations(data: Path, pair: str) -> Pool:
+    return resampled(f"translations, {pair}", translation_scores(data, pair), 2)
+
+
+def translation_scores(data: Path, pair: str) -> Floats:
     systems: dict[str, dict[str, list[float]]] = {}
     with (data / "translations" / f"{pair}.csv").open(newline="") as file:
         for system, segment, *scores in list(csv.reader(file))[1:]:
             systems.setdefault(system, {})[segment] = [float(score) for score in scores]
-    population = np.array([[scores[segment] for segment in sorted(scores)] for scores in systems.values()])
-    return resampled(f"translations, {pair}", population, 2)
+    return np.array([[scores[segment] for segment in sorted(scores)] for scores in systems.values()])
 
 
 def right_or_wrong(name: str, low: float, high: float) -> Pool:

@@ -18,6 +18,7 @@ from palm_engine.portfolio.bootstrap import why_no_estimate
 from palm_engine.portfolio.bound import Leads, Risk, answered, bound_leads, largest_bound, single_round
 from palm_engine.portfolio.floors import Clearance, Floor, clearance, why_none_qualifies
 from palm_engine.portfolio.gains import Gains
+from palm_engine.portfolio.groups import Groups
 from palm_engine.portfolio.scale import Scale, ScaleOver, scale_of
 from palm_engine.portfolio.selection import Selection
 from palm_engine.records.estimates import Bound, Estimates
@@ -44,10 +45,12 @@ class Candidates:
     """For each row that was made for a weight, that weight."""
     missing: str | None = None
     """Why there are no scores for each prompt. The arrays then hold the means, as if of one prompt."""
+    groups: Groups | None = None
+    """Without them, every prompt is independent of the others."""
 
     @cached_property
     def cleared(self) -> Clearance:
-        return clearance(self.rewards, self.floors, self.base_rewards)
+        return clearance(self.rewards, self.floors, self.base_rewards, self.groups)
 
     @property
     def refusal(self) -> str | None:
@@ -109,7 +112,9 @@ def assess(
         elif candidates.base_values is not None:
             base = scale.apply_to_scores(candidates.base_values)
         scores, ids = scale.apply_to_scores(candidates.values[rows]), [candidates.ids[row] for row in rows]
-        estimates, leads = estimate(scores, ids, places, base=base, target=target, risk=risk, seed=seed)
+        estimates, leads = estimate(
+            scores, ids, places, base=base, target=target, risk=risk, seed=seed, groups=candidates.groups
+        )
     survivors = [candidates.ids[row] for row in chosen]
     doubtful = candidates.cleared.doubtful()[chosen]
     warnings = list(doubts.on_floors(candidates.floors, doubtful, survivors, candidates.objectives))
@@ -125,31 +130,34 @@ def estimate(
     target: float | None = None,
     risk: Risk = single_round,
     seed: int = 0,
+    groups: Groups | None = None,
 ) -> tuple[Estimates, list[Leads]]:
     """Also gives the leads behind the bound. `base` is the base model's row or, if it is no candidate, its scores."""
     prompts = scores.shape[1]
-    if reason := why_no_estimate(scores):
-        return Estimates(Bound(None, prompts, missing=reason, target=target)), []
-    groups = bound_leads(scores, chosen, risk, seed)
-    delta = largest_bound(groups)
-    needed = _prompts_needed(groups, target) if target is not None and delta > target else None
+    groups = groups or Groups.independent(prompts)
+    count = None if groups.are_single_prompts else groups.count
+    if reason := why_no_estimate(scores, groups):
+        return Estimates(Bound(None, prompts, missing=reason, target=target, groups=count)), []
+    leads = bound_leads(scores, chosen, risk, seed, groups)
+    delta = largest_bound(leads)
+    needed = _prompts_needed(leads, target) if target is not None and delta > target else None
 
     complete = np.flatnonzero(answered(scores) == prompts)
     compared = np.concatenate([scores[complete], base[None]]) if isinstance(base, np.ndarray) else scores[complete]
-    gains = Gains(compared, len(complete), np.searchsorted(complete, chosen), risk(prompts), seed)
+    gains = Gains(compared, len(complete), np.searchsorted(complete, chosen), risk(prompts), seed, groups)
     base_row = int(np.searchsorted(complete, base)) if isinstance(base, int) else len(complete)
     estimates = Estimates(
-        bound=Bound(delta, prompts, target=target, prompts_needed=needed),
+        bound=Bound(delta, prompts, target=target, prompts_needed=needed, groups=count),
         over_base=None if base is None else gains.over(base_row),
         over_best_single=gains.over_best_single(),
         best_single=ids[complete[gains.best_single]],
     )
-    return estimates, groups
+    return estimates, leads
 
 
-def _prompts_needed(groups: list[Leads], target: float) -> int | None:
+def _prompts_needed(leads: list[Leads], target: float) -> int | None:
     """Rounded up to two digits, as it is a rough figure."""
-    needed = max(group.prompts_for(target) for group in groups)
+    needed = max(each.prompts_for(target) for each in leads)
     if not needed < 1e15:
         return None
     step = 10 ** max(0, int(math.log10(needed)) - 1)

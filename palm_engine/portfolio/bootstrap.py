@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from palm_engine.portfolio.arrays import Floats
+from palm_engine.portfolio.groups import Groups
 
 FEWEST_PROMPTS = 10
 # Policies whose values at a weight are within this many standard errors could have been chosen for each other.
@@ -21,40 +22,44 @@ _LARGEST_TO_FACTOR = 600
 _PROMPTS_AT_ONCE = 1_000
 
 
-def why_no_estimate(scores: Floats) -> str | None:
+def why_no_estimate(scores: Floats, groups: Groups) -> str | None:
     """The reason why these scores say nothing about other prompts, if there is one."""
     if scores.shape[1] < FEWEST_PROMPTS:
         return f"it takes at least {FEWEST_PROMPTS} prompts, not {scores.shape[1]}"
     if not (np.nanmax(scores, axis=1) > np.nanmin(scores, axis=1)).any():
         return "no policy's score changes from prompt to prompt, so the noise cannot be measured"
+    if groups.count < FEWEST_PROMPTS:
+        return f"it takes at least {FEWEST_PROMPTS} groups of prompts, not {groups.count}"
     return None
 
 
 class Bootstrap:
-    """A Gaussian multiplier bootstrap over the prompts, with enough draws to resolve a tail as small as `risk`.
+    """A Gaussian multiplier bootstrap over groups of prompts, with enough draws to resolve a tail as small as `risk`.
 
     A sample can miss a rare disagreement between two policies altogether, as happens with right-or-wrong rewards. So
     no standard error is less than if the two had disagreed on a few prompts, by the usual amount.
     """
 
-    def __init__(self, scores: Floats, risk: float, seed: int = 0) -> None:
-        policies, self.prompts, objectives = scores.shape
+    def __init__(self, scores: Floats, risk: float, seed: int = 0, groups: Groups | None = None) -> None:
+        policies, prompts, objectives = scores.shape
+        groups = groups.first(prompts) if groups else Groups.independent(prompts)
+        self.freedom = max(groups.freedom, 1)
         self.means: Floats = scores.mean(axis=1)
         differences = scores - scores[0]
         # Working in this unit keeps squares from overflowing, and lets the draws be in single precision.
         self._unit = float(np.abs(differences).max()) or 1.0
         differences /= self._unit
         spread = np.ptp(self.means, axis=0)
-        self._unseen = _usual_disagreement(differences, np.where(spread > 0, spread, 1.0) / self._unit) / self.prompts
-        differences -= differences.mean(axis=1, keepdims=True)
-        self._residuals = differences.transpose(0, 2, 1) / np.sqrt(self.prompts * (self.prompts - 1))
+        usual = _usual_disagreement(groups.means(differences), np.where(spread > 0, spread, 1.0) / self._unit)
+        self._unseen = usual / groups.effective_count
+        self._residuals = groups.residuals(differences).transpose(0, 2, 1)
         affordable = max(_FEWEST_DRAWS, _MOST_DRAWN_NUMBERS // (policies * objectives))
         self.draws = min(max(_DRAWS, round(_DRAWS_IN_THE_TAIL / risk)), affordable, _MOST_DRAWS)
         rng = np.random.default_rng(seed)
         self._errors = self._draw(rng)
         # Standard errors are estimates too, which this factor allows for as Student's t does. Half of Student's
         # allowance is enough, as a bound takes the worst of several estimated errors.
-        freedom = 2 * (self.prompts - 1)
+        freedom = 2 * self.freedom
         self._inflation = np.sqrt(freedom / rng.chisquare(freedom, self.draws))
 
     def standard_errors(self, weights: Floats, row: int) -> Floats:
@@ -82,16 +87,16 @@ class Bootstrap:
         """The chance that one lead is off by more than `t` standard errors, in one direction."""
         from scipy.special import stdtr
 
-        return np.asarray(stdtr(self.prompts - 1, -np.asarray(t)))
+        return np.asarray(stdtr(self.freedom, -np.asarray(t)))
 
     def _unitless_errors(self, weight: Floats, rows: NDArray[np.intp], other: int) -> NDArray[np.float32]:
         shares = weight.astype(np.float32)
         return np.asarray(shares @ self._errors[rows] - shares @ self._errors[other])
 
     def _draw(self, rng: np.random.Generator) -> NDArray[np.float32]:
-        policies, objectives, _ = self._residuals.shape
+        policies, objectives, groups = self._residuals.shape
         factor = self._residuals.reshape(policies * objectives, -1)
-        if len(factor) < min(self.prompts, _LARGEST_TO_FACTOR):
+        if len(factor) < min(groups, _LARGEST_TO_FACTOR):
             # The covariance's square root gives the same distribution from fewer random numbers.
             variances, axes = np.linalg.eigh(factor @ factor.T)
             factor = (axes * np.sqrt(variances.clip(min=0))) @ axes.T

@@ -23,6 +23,7 @@ from numpy.typing import NDArray
 from palm_engine.portfolio.arrays import Floats, Rows, best_values, vertex_estimate
 from palm_engine.portfolio.bootstrap import TIE, Bootstrap
 from palm_engine.portfolio.gaps import corner_weights, critical_weights
+from palm_engine.portfolio.groups import Groups
 from palm_engine.records.estimates import RISK
 
 # From a number of prompts to the allowed probability that a bound computed from them is too low.
@@ -88,35 +89,37 @@ def comparable_means(scores: Floats) -> Floats:
     return means
 
 
-def bound_leads(scores: Floats, chosen: Rows, risk: Risk = single_round, seed: int = 0) -> list[Leads]:
+def bound_leads(
+    scores: Floats, chosen: Rows, risk: Risk = single_round, seed: int = 0, groups: Groups | None = None
+) -> list[Leads]:
     """Every policy's leads over `chosen`, which have answered all prompts. The largest `bound` bounds the gap.
 
-    There is one group for each number of prompts, from the fewest to the most. A policy that was left out is
+    There is one `Leads` for each number of prompts, from the fewest to the most. A policy that was left out is
     bounded at the risk of the round in which it last took part.
     """
     survivors, counts = np.array(chosen, dtype=np.intp), answered(scores)
     portfolio = scores[survivors].mean(axis=1)
     corners = served_corners(portfolio, len(scores))
-    groups = []
+    by_round = []
     for count in np.unique(counts).tolist():
         competitors = np.flatnonzero(counts == count)
         if len(survivors) == 1 and competitors.tolist() == survivors.tolist():
-            groups.append(Leads(competitors, count, np.full((1, 1), -np.inf), np.ones((1, 1)), 0.0))
+            by_round.append(Leads(competitors, count, np.full((1, 1), -np.inf), np.ones((1, 1)), 0.0))
             continue
         present = np.flatnonzero(counts >= count)
         allowed = risk(count)
-        sample = Bootstrap(scores[present, :count], allowed, seed)
+        sample = Bootstrap(scores[present, :count], allowed, seed, groups)
         own, others = np.searchsorted(present, survivors), np.searchsorted(present, competitors)
         if corners is None:
             found = _without_corners(sample, portfolio, own, others, allowed)
         else:
             found = _at_corners(sample, corners[0], own[corners[1]], others, allowed)
-        groups.append(Leads(competitors, count, *found))
-    return groups
+        by_round.append(Leads(competitors, count, *found))
+    return by_round
 
 
-def largest_bound(groups: list[Leads]) -> float:
-    return max([0.0, *(group.bound for group in groups)])
+def largest_bound(by_round: list[Leads]) -> float:
+    return max([0.0, *(leads.bound for leads in by_round)])
 
 
 def served_corners(portfolio: Floats, policies: int) -> tuple[Floats, NDArray[np.intp]] | None:
@@ -199,4 +202,4 @@ def _margin(sample: Bootstrap, risk: float) -> float:
     """How many standard errors one lead exceeds with the chance `risk`."""
     from scipy.special import stdtrit
 
-    return float(-stdtrit(sample.prompts - 1, risk))
+    return float(-stdtrit(sample.freedom, risk))

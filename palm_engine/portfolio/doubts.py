@@ -67,6 +67,7 @@ def on_estimates(estimates: Estimates, survivors: int) -> Iterator[str]:
         remedy = "The measured gap is above it too, so let more policies survive."
         if bound.prompts_needed:
             remedy = f"That needs about {bound.prompts_needed:,} prompts instead of {bound.prompts:,}."
+            remedy += " They must come in more groups, as larger ones help little." * bool(bound.groups)
         yield f"The gap bound {bound.rounded_up} is above its target {bound.target:g}. {remedy}"
     if (gain := estimates.over_base) and not gain.is_shown:
         yield "Training shows no gain on these prompts: no preference is clearly better off than with the base model."

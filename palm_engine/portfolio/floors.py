@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 
 from palm_engine.portfolio.arrays import Floats
 from palm_engine.portfolio.bound import answered
+from palm_engine.portfolio.groups import Groups
 from palm_engine.records.estimates import RISK
 
 
@@ -28,7 +29,8 @@ class Clearance:
 
     margins: Floats
     errors: Floats
-    prompts: NDArray[np.intp]
+    freedom: Floats
+    """For each policy, the degrees of freedom of its errors."""
 
     @property
     def qualifies(self) -> NDArray[np.bool_]:
@@ -45,12 +47,16 @@ class Clearance:
     def _noise(self, risk: float) -> Floats:
         from scipy.special import stdtrit
 
-        return np.asarray(-stdtrit(np.maximum(self.prompts - 1, 1), risk)[:, None] * self.errors)
+        return np.asarray(-stdtrit(np.maximum(self.freedom, 1), risk)[:, None] * self.errors)
 
 
-def clearance(rewards: Floats, floors: Sequence[Floor], base: Floats | None = None) -> Clearance:
+def clearance(
+    rewards: Floats, floors: Sequence[Floor], base: Floats | None = None, groups: Groups | None = None
+) -> Clearance:
     """`base` has the base model's rewards on every prompt. A policy is compared with it on the prompts it answered."""
     prompts = answered(rewards)
+    groups = groups or Groups.independent(rewards.shape[1])
+    answered_groups = {count: groups.first(count) for count in np.unique(prompts).tolist()}
     margins, errors = np.zeros((2, len(rewards), len(floors)))
     for column, floor in enumerate(floors):
         own = rewards[:, :, floor.objective]
@@ -62,8 +68,10 @@ def clearance(rewards: Floats, floors: Sequence[Floor], base: Floats | None = No
         mean = np.nanmean(ahead, axis=1) * (-1 if floor.minimized else 1)
         # A mean that equals the floor must not fail by a rounding error.
         margins[:, column] = np.where(np.abs(mean) <= 1e-12 * np.nanmax(np.abs(own), axis=1), 0.0, mean)
-        errors[:, column] = np.nanstd(ahead, axis=1) / np.sqrt(np.maximum(prompts - 1, 1))
-    return Clearance(margins, errors, prompts)
+        for count, first in answered_groups.items():
+            residuals = first.residuals(ahead[prompts == count, :count, None])
+            errors[prompts == count, column] = np.linalg.norm(residuals[:, :, 0], axis=1)
+    return Clearance(margins, errors, np.array([answered_groups[count].freedom for count in prompts.tolist()]))
 
 
 def why_none_qualifies(floors: Sequence[Floor], found: Clearance, objectives: Sequence[str]) -> str:

@@ -10,6 +10,7 @@ from palm_engine.portfolio.arrays import Floats, Rows
 from palm_engine.portfolio.bootstrap import TIE, Bootstrap
 from palm_engine.portfolio.bound import leads_over, served_corners
 from palm_engine.portfolio.gaps import critical_weights
+from palm_engine.portfolio.groups import Groups
 from palm_engine.portfolio.weights import random_weights
 from palm_engine.records.estimates import RISK, Gain, Interval
 
@@ -21,8 +22,16 @@ _MOST_CORNERS = 100
 class Gains:
     """For complete, scaled `scores`, of which the first `candidates` rows could have been chosen."""
 
-    def __init__(self, scores: Floats, candidates: int, chosen: Rows, risk: float = RISK, seed: int = 0) -> None:
-        self._sample = Bootstrap(scores, risk / 2, seed)
+    def __init__(
+        self,
+        scores: Floats,
+        candidates: int,
+        chosen: Rows,
+        risk: float = RISK,
+        seed: int = 0,
+        groups: Groups | None = None,
+    ) -> None:
+        self._sample = Bootstrap(scores, risk / 2, seed, groups)
         self._candidates, self._chosen, self._level = candidates, np.array(chosen, dtype=np.intp), 1 - risk / 2
         self._portfolio = self._sample.means[self._chosen]
         self.best_single = int(self._sample.means[:candidates].mean(axis=1).argmax())

@@ -1,7 +1,7 @@
 """Selection alone, for callers who have measured their policies already."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Hashable, Iterable, Mapping, Sequence, Set
 from dataclasses import dataclass, field
 from functools import partial
 from numbers import Real
@@ -18,6 +18,7 @@ from palm_engine.portfolio.checks import MOST_OBJECTIVES, check_count, check_num
 from palm_engine.portfolio.dispatch import Method, select
 from palm_engine.portfolio.floors import Floor
 from palm_engine.portfolio.gaps import pool_gap
+from palm_engine.portfolio.groups import Groups, copies
 from palm_engine.portfolio.scale import ScaleOver
 from palm_engine.portfolio.usage import perplexity, shares
 from palm_engine.records.estimates import Estimates, Gain
@@ -93,6 +94,7 @@ def prune(
     base: int | None = None,
     keep: Sequence[int] = (),
     target_bound: float | None = None,
+    groups: Iterable[Hashable] | None = None,
     method: Method = "exact",
     weights: Sequence[ArrayLike] | Floats | None = None,
     seed: int = 0,
@@ -100,8 +102,8 @@ def prune(
 ) -> PruneResult:
     """Choose a small portfolio from `values`, shaped (policies, objectives) or (policies, prompts, objectives).
 
-    Higher is better. With prompts, the result also bounds the gap on new ones. docs/own-results.md describes the
-    arguments.
+    Higher is better. With prompts, the result also bounds the gap on new ones. Prompts that belong together, such as
+    the questions on one passage, need the same label in `groups`. docs/own-results.md describes the arguments.
 
     >>> result = prune([[1, 0], [0.8, 0.8], [0, 1]], max_policies=1)
     >>> result.chosen, round(result.delta, 3), result.delta_bound
@@ -134,6 +136,7 @@ def prune(
         base=None if base is None else int(base),
         keep=keep,
         target_bound=target_bound,
+        groups=None if groups is None else _checked_groups(groups, scores),
         trained=trained,
         seed=seed,
         time_limit=time_limit,
@@ -157,6 +160,7 @@ def prune_named(
     target_bound: float | None,
     time_limit: float,
     scale_remedy: str,
+    groups: Groups | None = None,
     trained: Floats | None = None,
     seed: int = 0,
 ) -> PruneResult:
@@ -166,6 +170,7 @@ def prune_named(
     by_prompt = rewards if rewards.ndim == 3 else rewards[:, None]
     scores = by_prompt * np.where(minimized, -1.0, 1.0)
     means = (scores / scores.shape[1]).sum(axis=1)
+    groups, warnings = _with_copies(groups or Groups.independent(scores.shape[1]), scores)
     candidates = Candidates(
         ids,
         objectives,
@@ -178,6 +183,7 @@ def prune_named(
         base_rewards=None if base is None else by_prompt[base],
         weights={} if trained is None else dict(enumerate(trained)),
         missing=None if rewards.ndim == 3 else "there are no scores for each prompt",
+        groups=groups,
     )
     choose = partial(
         select,
@@ -193,12 +199,12 @@ def prune_named(
     scaled = verdict.scale.apply(means)
     pool = scaled[rows]
 
-    warnings = list(doubts.on_the_scale(means[rows], objectives, over, scale_remedy)) if over else []
+    warnings += doubts.on_the_scale(means[rows], objectives, over, scale_remedy) if over else []
     warnings += verdict.warnings
     if estimates := None if candidates.missing else verdict.estimates:
         warnings += doubts.on_estimates(estimates, len(chosen))
         names = [ids[row] for row in rows]
-        scores = verdict.scale.apply_to_scores(scores[rows])
+        scores = groups.means(verdict.scale.apply_to_scores(scores[rows]))
         warnings += doubts.on_noise(scores, names, objectives, selection.chosen, over)
     # The selection's own gap is that of shifted values where some weight has no positive optimum.
     gap = selection.gap if over else pool_gap(pool, selection.chosen)
@@ -217,6 +223,37 @@ def prune_named(
         scaled=scaled,
         estimates=estimates,
     )
+
+
+def _with_copies(named: Groups, scores: Floats) -> tuple[Groups, list[str]]:
+    """Copies are one group whether or not the caller said so."""
+    found = copies(scores)
+    if found.are_single_prompts or (joined := named.joined(found)).count == named.count:
+        return named, []
+    return joined, [
+        f"{found.prompts - found.count:,} of {found.prompts:,} prompts repeat all the scores of another, so the bound "
+        "counts each as a copy, in one group with it. Remove copies that are there by mistake."
+    ]
+
+
+def _checked_groups(labels: Iterable[Hashable], scores: Floats) -> Groups:
+    if scores.ndim == 2:
+        raise InputError("groups needs values with the shape (policies, prompts, objectives)")
+    wanted = f"groups must have one label, such as a number or a text, for each of the {scores.shape[1]:,} prompts"
+    if isinstance(labels, str | bytes | Mapping | Set):
+        raise InputError(f"{wanted}, in their order; not {labels!r:.80}")
+    try:
+        # An array's own items may compare by identity, as a tensor's do.
+        listed = list(labels.tolist() if hasattr(labels, "tolist") else labels)
+        groups = Groups.of(listed)
+        blank = next((row for row, label in enumerate(listed) if label is None or label != label), None)
+    except TypeError:
+        raise InputError(f"{wanted}; not {labels!r:.80}") from None
+    if groups.prompts != scores.shape[1]:
+        raise InputError(f"{wanted}, not {groups.prompts:,}")
+    if blank is not None:
+        raise InputError(f"groups[{blank}] is {listed[blank]}; give a prompt that is in no group a label of its own")
+    return groups
 
 
 def _checked_scores(values: ArrayLike) -> Floats:

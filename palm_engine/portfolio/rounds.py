@@ -37,29 +37,29 @@ class Rounds:
         return next((size for size in self.sizes if size > prompts), prompts)
 
 
-def next_round(groups: list[Leads], chosen: Rows, rounds: Rounds, target: float) -> dict[int, int]:
+def next_round(by_round: list[Leads], chosen: Rows, rounds: Rounds, target: float) -> dict[int, int]:
     """How many prompts each policy that still matters should have answered next; empty when evaluation is over.
 
     A policy matters if it may be the best for some preference, or keeps the bound above `target`. One that was left
     out stays in the bound, and comes back if other survivors make it matter again.
     """
-    if largest_bound(groups) <= target or is_out_of_reach(groups, target):
+    if largest_bound(by_round) <= target or is_out_of_reach(by_round, target):
         return {}
-    *earlier, latest = groups
+    *earlier, latest = by_round
     wanted: dict[int, int] = {}
     prompts = rounds.after(latest.prompts) if latest.bound > target else latest.prompts
     if prompts > latest.prompts:
         matters = (latest.largest(latest.margin + _SPARE) > target) | (latest.largest(_BEATEN) >= 0)
         wanted = dict.fromkeys([*latest.rows[matters].tolist(), *map(int, chosen)], prompts)
-    for group in earlier:
-        if group.bound > target:
-            blocks = group.largest(group.margin + _SPARE) > target
-            wanted |= dict.fromkeys(group.rows[blocks].tolist(), min(rounds.after(group.prompts), prompts))
+    for leads in earlier:
+        if leads.bound > target:
+            blocks = leads.largest(leads.margin + _SPARE) > target
+            wanted |= dict.fromkeys(leads.rows[blocks].tolist(), min(rounds.after(leads.prompts), prompts))
         # Only a policy that has answered every prompt can survive.
-        wanted |= dict.fromkeys(group.rows[group.largest(0) > 0].tolist(), prompts)
+        wanted |= dict.fromkeys(leads.rows[leads.largest(0) > 0].tolist(), prompts)
     return wanted
 
 
-def is_out_of_reach(groups: list[Leads], target: float) -> bool:
+def is_out_of_reach(by_round: list[Leads], target: float) -> bool:
     """Whether the gap itself is clearly above `target`, so that more prompts would be wasted."""
-    return bool(groups[-1].largest(-max(_OUT_OF_REACH, groups[-1].margin)).max() > target)
+    return bool(by_round[-1].largest(-max(_OUT_OF_REACH, by_round[-1].margin)).max() > target)

@@ -19,12 +19,15 @@ class Bound:
     target: float | None = None
     prompts_needed: int | None = None
     """About how many prompts a target that was missed needs; None if the measured gap is already above it."""
+    groups: int | None = None
+    """How many groups the prompts come in; None if each is independent."""
 
     def __str__(self) -> str:
         if self.delta is None:
             return f"none, as {self.missing}"
+        sample = f"{self.prompts:,} prompts" + (f" in {self.groups:,} groups" if self.groups else "")
         return (
-            f"{self.rounded_up}. With {self.confidence:.0%} confidence from {self.prompts:,} prompts, no preference "
+            f"{self.rounded_up}. With {self.confidence:.0%} confidence from {sample}, no preference "
             "loses more on new ones against the pool's best"
         )
 
