@@ -21,7 +21,10 @@ from palm_engine.portfolio.gains import Gains
 from palm_engine.portfolio.groups import Groups
 from palm_engine.portfolio.scale import Scale, ScaleOver, scale_of
 from palm_engine.portfolio.selection import Selection
-from palm_engine.records.estimates import Bound, Estimates
+from palm_engine.records.estimates import Bound, Estimates, Gain
+
+# A policy to compare with: its row or, if it is no candidate, its scores.
+Reference = int | Floats
 
 
 @dataclass(frozen=True, eq=False)
@@ -80,11 +83,15 @@ def assess(
     *,
     over: ScaleOver | None,
     keep: Rows = (),
+    untrained: Rows | None = None,
     target: float | None = None,
     risk: Risk = single_round,
     seed: int = 0,
 ) -> Verdict:
-    """`select` is `dispatch.select` with its options set. The rows in `keep` win ties or, without it, survive."""
+    """`select` is `dispatch.select` with its options set. The rows in `keep` win ties or, without it, survive.
+
+    `untrained` asks for the gain over the best of those rows and the base model, whether or not they meet the floors.
+    """
     if candidates.refusal:
         raise InputError(candidates.refusal)
     rows = np.flatnonzero(candidates.cleared.qualifies)
@@ -106,14 +113,21 @@ def assess(
     if candidates.missing:
         estimates = Estimates(Bound(None, 0, missing=candidates.missing, target=target))
     else:
-        base: Floats | int | None = None
-        if candidates.base_row is not None and candidates.base_row in place_of:
-            base = place_of[candidates.base_row]
-        elif candidates.base_values is not None:
-            base = scale.apply_to_scores(candidates.base_values)
-        scores, ids = scale.apply_to_scores(candidates.values[rows]), [candidates.ids[row] for row in rows]
+
+        def reference(row: int | None, values: Floats) -> Reference:
+            return place_of[row] if row in place_of and row is not None else scale.apply_to_scores(values)
+
+        base = None if candidates.base_values is None else reference(candidates.base_row, candidates.base_values)
         estimates, leads = estimate(
-            scores, ids, places, base=base, target=target, risk=risk, seed=seed, groups=candidates.groups
+            scale.apply_to_scores(candidates.values[rows]),
+            [candidates.ids[row] for row in rows],
+            places,
+            base=base,
+            untrained=None if untrained is None else [reference(row, candidates.values[row]) for row in untrained],
+            target=target,
+            risk=risk,
+            seed=seed,
+            groups=candidates.groups,
         )
     survivors = [candidates.ids[row] for row in chosen]
     doubtful = candidates.cleared.doubtful()[chosen]
@@ -126,13 +140,14 @@ def estimate(
     ids: Sequence[str],
     chosen: Rows,
     *,
-    base: Floats | int | None = None,
+    base: Reference | None = None,
+    untrained: Sequence[Reference] | None = None,
     target: float | None = None,
     risk: Risk = single_round,
     seed: int = 0,
     groups: Groups | None = None,
 ) -> tuple[Estimates, list[Leads]]:
-    """Also gives the leads behind the bound. `base` is the base model's row or, if it is no candidate, its scores."""
+    """Also gives the leads behind the bound."""
     prompts = scores.shape[1]
     groups = groups or Groups.independent(prompts)
     count = None if groups.are_single_prompts else groups.count
@@ -143,12 +158,28 @@ def estimate(
     needed = _prompts_needed(leads, target) if target is not None and delta > target else None
 
     complete = np.flatnonzero(answered(scores) == prompts)
-    compared = np.concatenate([scores[complete], base[None]]) if isinstance(base, np.ndarray) else scores[complete]
-    gains = Gains(compared, len(complete), np.searchsorted(complete, chosen), risk(prompts), seed, groups)
-    base_row = int(np.searchsorted(complete, base)) if isinstance(base, int) else len(complete)
+    compared = list(scores[complete])
+
+    def compared_row(reference: Reference) -> int | None:
+        if isinstance(reference, int):
+            return int(np.searchsorted(complete, reference)) if reference in complete else None
+        if np.isnan(reference).any():
+            return None
+        compared.append(reference)
+        return len(compared) - 1
+
+    base_rows = [] if base is None else [compared_row(base)]
+    untrained_rows = [] if untrained is None else [*base_rows, *map(compared_row, untrained)]
+    gains = Gains(np.array(compared), len(complete), np.searchsorted(complete, chosen), risk(prompts), seed, groups)
+
+    def over(rows: list[int | None]) -> Gain | None:
+        known = [row for row in rows if row is not None]
+        return gains.over(*known) if known and known == rows else None
+
     estimates = Estimates(
         bound=Bound(delta, prompts, target=target, prompts_needed=needed, groups=count),
-        over_base=None if base is None else gains.over(base_row),
+        over_base=over(base_rows),
+        over_untrained=over(untrained_rows),
         over_best_single=gains.over_best_single(),
         best_single=ids[complete[gains.best_single]],
     )

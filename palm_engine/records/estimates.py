@@ -58,7 +58,7 @@ class Interval:
 
 @dataclass(frozen=True)
 class Gain:
-    """What preferences gain when the portfolio serves them in place of one reference policy."""
+    """What preferences gain when the portfolio serves them in place of a reference policy."""
 
     worst: Interval
     """For the preference that gains least."""
@@ -85,3 +85,5 @@ class Estimates:
     over_best_single: Gain | None = None
     best_single: str | None = None
     """The id of the policy that is best for the average preference."""
+    over_untrained: Gain | None = None
+    """Over whichever untrained policy is best for each preference, the base model included."""

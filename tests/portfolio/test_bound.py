@@ -5,10 +5,11 @@ from scipy.stats import t as student
 from benchmarks import bound_pools as pools
 from benchmarks.bound import choose, in_rounds, true_gap
 from palm_engine.portfolio import bound
+from palm_engine.portfolio.assessment import Candidates, assess
 from palm_engine.portfolio.bound import bound_leads, comparable_means, largest_bound
 from palm_engine.portfolio.gains import Gains
 from palm_engine.portfolio.rounds import Rounds, next_round
-from palm_engine.records.estimates import RISK
+from palm_engine.records.estimates import RISK, Interval
 
 
 def bound_of(scores, chosen):
@@ -121,3 +122,37 @@ def test_the_luckiest_of_equal_policies_show_no_gain():
         gains = Gains(scores, 19, np.unique(scores[:19].mean(axis=1).argmax(axis=0)))
         shown += [gains.over(19).is_shown, gains.over_best_single().is_shown]
     assert np.mean(shown) <= 0.05
+
+
+@pytest.mark.parametrize("most_corners", [20_000, 0])
+def test_the_gain_over_the_best_reference_for_each_preference(most_corners, monkeypatch):
+    monkeypatch.setattr(bound, "_MOST_CORNERS", most_corners)
+    gain = Gains(noisy([[1, 0], [0, 1], [0.8, 0.8], [0.9, 0], [0, 0.9]], 2000), 5, [0, 1, 2]).over(3, 4)
+    # The references are furthest behind between them, and closest where a specialist hands over.
+    for interval, value in zip((gain.worst, gain.average, gain.best), (0.08, 0.165, 0.35), strict=True):
+        assert value - 0.06 < interval.low <= value <= interval.high < value + 0.06
+
+
+def test_the_gain_over_many_equal_references_allows_for_the_luckiest():
+    pool, rng, held = pools.normal("", np.repeat([[1.0, 1.0], [0.5, 0.5]], 10, axis=0), 2), np.random.default_rng(0), []
+    for _ in range(40):
+        scores = pool.draw(rng, 150)
+        gain = Gains(scores, 20, np.unique(scores.mean(axis=1).argmax(axis=0))).over(*range(10, 20))
+        held += [each.low <= 0.5 <= each.high for each in (gain.worst, gain.average, gain.best)]
+    assert np.mean(held) >= 0.95
+
+
+def test_the_base_model_counts_among_the_untrained_policies_if_there_is_one():
+    def estimates(scores, survivors, untrained, base=None):
+        candidates = Candidates("abcd", "xy", comparable_means(scores), scores, scores, base_values=base)
+        return assess(candidates, None, over=None, keep=survivors, untrained=untrained).estimates
+
+    *pool, base = noisy([[1, 1], [0.6, 0], [0, 0.6], [0, 0], [0.7, 0.7]], 500)
+    pool = np.array(pool)
+    with_base, without = estimates(pool, [0], [1, 2], base), estimates(pool, [0], [1, 2])
+    assert with_base.over_untrained.average.value == pytest.approx(with_base.over_base.average.value)
+    assert (without.over_base, without.over_untrained.best.value) == (None, pytest.approx(0.7, abs=0.04))
+    assert estimates(pool, [0], None, base).over_untrained is None
+    assert estimates(pool, [1, 2], [1, 2, 3]).over_untrained.best == Interval(0, 0, 0)
+    pool[2, 100:] = np.nan
+    assert estimates(pool, [0], [1, 2], base).over_untrained is None

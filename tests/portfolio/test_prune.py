@@ -55,6 +55,8 @@ def test_the_prompts_that_it_asks_for_reach_the_target_if_they_score_alike():
     needed = prune(noisy(), max_policies=1, target_bound=0.22, normalize=False).prompts_needed
     assert needed > 200
     more = np.tile(noisy(), (1, math.ceil(needed / 200), 1))[:, :needed]
+    # Exact copies would count as one prompt.
+    more += np.random.default_rng(0).normal(0, 1e-9, more.shape)
     assert prune(more, max_policies=1, normalize=False).delta_bound == pytest.approx(0.22, abs=0.01)
     hopeless = prune(noisy(), max_policies=1, target_bound=0.1)
     assert hopeless.prompts_needed is None
