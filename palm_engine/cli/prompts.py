@@ -10,6 +10,7 @@ from typing import NamedTuple
 
 from palm_engine.cli.terminal import printable, warn
 from palm_engine.core.errors import InputError
+from palm_engine.inputs.files.notes import LATEST_PARSER
 from palm_engine.inputs.prompts import Prompt
 from palm_engine.inputs.prompts.options import Options
 from palm_engine.inputs.prompts.reading import Found, read_file
@@ -47,7 +48,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
     parser.add_argument("--sheet", metavar="NAME", help="the sheet of a workbook (default: the first with prompts)")
     parser.add_argument("--tools", action="store_true", default=None, help="keep tool definitions, calls and results")
-    parser.add_argument("--parser", choices=("v1", "v2"), help="as spec.prompts.parser (default here: v2)")
+    parser.add_argument("--parser", choices=("v1", "v2", "v3"), help="as spec.prompts.parser (default here: v3)")
     parser.add_argument("--limit", type=int, metavar="N", help="use only the first N prompts")
     parser.add_argument("--show", type=int, default=5, metavar="N", help="how many to print as text (default: 5)")
     parser.add_argument(
@@ -73,8 +74,9 @@ def run(args: argparse.Namespace) -> int:
 
 def _of_file(args: argparse.Namespace) -> _Shown:
     source = PromptSource.model_construct(file=args.file, **{name: getattr(args, name) for name in _SOURCE_OPTIONS})
-    found = read_file(source, Path(), Options(tools=bool(args.tools), corrected=args.parser != "v1"))
-    # Someone who did not choose the parser must learn that a Portfolio's default reads this file otherwise.
+    parser = int(args.parser.removeprefix("v")) if args.parser else LATEST_PARSER
+    found = read_file(source, Path(), Options(tools=bool(args.tools), parser=parser))
+    # Someone who did not choose the parser must learn that a Portfolio with an earlier one reads this file otherwise.
     warnings = [*found.warnings, *(() if args.parser else found.corrections)]
     return _Shown({"prompts": found.prompts}, warnings, [found.summary])
 

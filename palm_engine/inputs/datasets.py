@@ -23,7 +23,7 @@ def read_dataset(source: PromptSource, revision: str | None, options: Options = 
         data = _load(snapshot, source)
         columns = data.column_names or list(next(iter(data), {}))
         rows = (Row(f"record {number}", record) for number, record in enumerate(data, 1))
-        return prompts_in(rows, columns, source, options, Notes(snapshot.name, options.corrected))
+        return prompts_in(rows, columns, source, options, Notes(snapshot.name, options.parser))
 
 
 def _load(snapshot: hub.Snapshot, source: PromptSource) -> Any:

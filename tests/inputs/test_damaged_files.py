@@ -19,7 +19,7 @@ EDITS = st.lists(st.tuples(st.integers(0, 400), st.integers(0, 8), st.sampled_fr
 
 
 def prompts(path):
-    return read_file(PromptSource(file=str(path)), Path(), Options(keep_columns=True, tools=True, corrected=True))
+    return read_file(PromptSource(file=str(path)), Path(), Options(keep_columns=True, tools=True, parser=3))
 
 
 FILES = {

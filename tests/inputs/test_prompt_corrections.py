@@ -20,9 +20,9 @@ def lines(*rows):
 
 @pytest.fixture
 def read(tmp_path):
-    def read(name, content, corrected=False, **settings):
+    def read(name, content, parser=1, **settings):
         (tmp_path / name).write_text(content, encoding="utf-8")
-        return read_file(PromptSource(file=name, **settings), tmp_path, Options(corrected=corrected))
+        return read_file(PromptSource(file=name, **settings), tmp_path, Options(parser=parser))
 
     return read
 
@@ -62,10 +62,10 @@ def test_v2_corrects_and_v1_keeps_its_prompts_and_warns(read, tmp_path, case):
     if isinstance(right, str):
         assert kept.warnings
         with pytest.raises(InputError, match=right):
-            read(name, content, corrected=True)
+            read(name, content, parser=2)
     else:
         assert "set 'parser: v2'" in kept.warnings[0]
-        assert pairs(read(name, content, corrected=True)) == right
+        assert pairs(read(name, content, parser=2)) == right
 
 
 @pytest.mark.parametrize(
@@ -104,7 +104,7 @@ def test_the_manifest_chooses_the_parser_and_the_command_says_where_they_differ(
 )
 def test_files_that_only_resemble_those_are_left_alone(read, name, content):
     kept = read(name, content)
-    assert (kept.prompts, kept.warnings) == (read(name, content, corrected=True).prompts, [])
+    assert (kept.prompts, kept.warnings) == (read(name, content, parser=2).prompts, [])
 
 
 CHOICES = {"passage": "P", "question": "Q", "choices": ["Wood", "Iron"], "answer": 1}
@@ -143,7 +143,7 @@ def test_what_is_left_out_or_doubtful_is_named(read, name, content, warning):
     ],
 )
 def test_a_template_joins_columns_and_takes_their_text_as_it_is(read, row, template, prompt):
-    found = read("p.jsonl", lines(row, row), promptTemplate=template)
+    found = read("p.jsonl", lines(row), promptTemplate=template)
     assert (pairs(found)[0][0], found.warnings) == (prompt, [])
 
 

@@ -21,7 +21,7 @@ CALL = {"type": "function", "function": {"name": "weather", "arguments": {"city"
 @pytest.fixture
 def read(tmp_path):
     def read(rows, source=None, **options):
-        (tmp_path / "p.jsonl").write_text("\n".join(map(json.dumps, rows * 2)))
+        (tmp_path / "p.jsonl").write_text(json.dumps(rows))
         return read_source(PromptSource(file="p.jsonl", **(source or {})), tmp_path, Options(**options))
 
     return read

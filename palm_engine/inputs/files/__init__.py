@@ -4,9 +4,9 @@ from palm_engine.inputs.files.content import content_digest
 from palm_engine.inputs.files.formats import open_sheet
 from palm_engine.inputs.files.notes import Notes
 from palm_engine.inputs.files.sheet import Reading, Row, Sheet, column_key, listed, quoted
-from palm_engine.inputs.files.structures import structure_in
+from palm_engine.inputs.files.structures import heads, opened, paths_in, structure_in, value_at
 
 __all__ = [
-    "Notes", "Reading", "Row", "Sheet", "column_key", "content_digest", "listed", "open_sheet", "quoted",
-    "structure_in",
+    "Notes", "Reading", "Row", "Sheet", "column_key", "content_digest", "heads", "listed", "open_sheet", "opened",
+    "paths_in", "quoted", "structure_in", "value_at",
 ]  # fmt: skip

@@ -2,10 +2,12 @@
 
 import csv
 import io
+import json
 import re
 from collections.abc import Iterable, Iterator
 from contextlib import suppress
 from itertools import islice
+from typing import Any
 
 from palm_engine.core.errors import InputError
 from palm_engine.inputs.files import grid
@@ -43,8 +45,11 @@ def parse_delimited(text: Text, reading: Reading, notes: Notes) -> Sheet:
     # Between commas, a cell too many is more likely a decimal comma; R would have quoted the names.
     if delimiter != "," or text.head.startswith('"'):
         lines = grid.with_row_names(lines, reading, notes)
-    advice = f"put quotes around a cell that holds {delimiter!r}"
-    return Sheet(grid.named_rows(lines, reading, notes.name, advice), delimiter)
+    rows = grid.named_rows(lines, reading, notes.name, f"put quotes around a cell that holds {delimiter!r}")
+    is_json = _is_all_json(samples.get(delimiter, [])[start + 1 :])
+    if is_json and notes.corrects("every cell is written as JSON", "take the quotes off its texts", parser=3):
+        rows = (row._replace(value={key: _json_text(cell) for key, cell in row.value.items()}) for row in rows)
+    return Sheet(rows, delimiter)
 
 
 def samples_of(head: str, delimiters: str = _DELIMITERS) -> Samples:
@@ -52,7 +57,7 @@ def samples_of(head: str, delimiters: str = _DELIMITERS) -> Samples:
     for delimiter, lines in samples.items():
         with suppress(InputError):
             source = io.StringIO(head[:HEAD_CHARACTERS])
-            lines.extend(islice(_lines(source, delimiter, Notes("", correcting=False)), grid.SAMPLE_ROWS))
+            lines.extend(islice(_lines(source, delimiter, Notes("", parser=1)), grid.SAMPLE_ROWS))
     return samples
 
 
@@ -84,6 +89,24 @@ def _other_header(samples: Samples, reading: Reading, notes: Notes) -> tuple[str
     if any(line.numbers and line.filled > 1 for line in lines[:start]):
         grid.warn_of_titles(lines, start, notes)
     return delimiter if grid.agreement(lines) else WHOLE_LINE, start
+
+
+def _is_all_json(lines: list[Line]) -> bool:
+    """Some tools write each value as JSON, and then the row as CSV. One column of quotations proves nothing."""
+    cells = [cell for line in lines for cell in line.cells if cell]
+    try:
+        values: list[Any] = list(map(json.loads, cells))
+    except (ValueError, RecursionError):
+        return False
+    return any(isinstance(value, str) for value in values) and max(line.filled for line in lines) > 1
+
+
+def _json_text(cell: str) -> str:
+    """Numbers, lists and objects stay as they are written, as in any other CSV file."""
+    if cell.startswith('"'):
+        with suppress(ValueError):
+            return str(json.loads(cell))
+    return "" if cell == "null" else cell
 
 
 def _lines(source: Iterable[str], delimiter: str, notes: Notes) -> Iterator[Line]:

@@ -3,23 +3,29 @@
 from collections import Counter
 from collections.abc import Iterator
 from contextlib import contextmanager
+from itertools import islice
 
 from palm_engine.core.errors import InputError
+
+LATEST_PARSER = 3
+# A message that quotes a row may differ in every row.
+_MOST_SHOWN = 30
 
 
 class Notes:
     """Keeps each message once, with the place where it first applied and a count of the others.
 
     Runs are named after their prompts, so a file that one release reads must give the same prompts in the next.
-    A better reading of such a file goes through `corrects` or `refuse`, and applies only where `correcting` is set.
+    A better reading of such a file goes through `corrects` or `refuse`, and applies only from its own parser on.
     """
 
-    def __init__(self, name: str, correcting: bool = True) -> None:
+    def __init__(self, name: str, parser: int = LATEST_PARSER) -> None:
         self.name = name
         self.place = ""
         """The row that is being read, such as `line 7`; empty for the file as a whole."""
-        self._correcting = correcting
+        self._parser = parser
         self._first_places: dict[str, str] = {}
+        self._noted_here: set[str] = set()
         self._warnings: Counter[str] = Counter()
         self._corrections: Counter[str] = Counter()
 
@@ -33,26 +39,34 @@ class Notes:
             raise InputError(f"{self.name}, {place}: {error}") from None
         finally:
             self.place = ""
+            self._noted_here.clear()
 
     def warn(self, message: str) -> None:
-        self._first_places.setdefault(message, self.place)
-        self._warnings[message] += 1
+        self._count(message, self._warnings)
 
-    def corrects(self, problem: str, correction: str) -> bool:
+    def corrects(self, problem: str, correction: str, parser: int = 2) -> bool:
         """Whether to apply `correction`, such as `read it as a table`. If not, the user is told how to get it."""
-        if self._correcting:
-            message = f"{problem}; to {correction}, as is done here, a Portfolio needs 'parser: v2' under spec.prompts"
-            self._first_places.setdefault(message, self.place)
-            self._corrections[message] += 1
-        else:
-            self.warn(f"{problem}; to {correction}, set 'parser: v2' under spec.prompts")
-        return self._correcting
+        if self._parser < parser:
+            self.warn(_advice(problem, correction, parser))
+            return False
+        needs = f"a Portfolio needs 'parser: v{parser}'{' or later' * (parser < LATEST_PARSER)} under spec.prompts"
+        self._count(f"{problem}; to {correction}, as is done here, {needs}", self._corrections)
+        return True
+
+    def requires(self, problem: str, correction: str, parser: int) -> None:
+        """A correction of what earlier parsers refuse."""
+        if not self.corrects(problem, correction, parser):
+            raise InputError(_advice(problem, correction, parser))
 
     def refuse(self, problem: str) -> None:
-        """An error when correcting, and otherwise a warning."""
-        if self._correcting:
+        """An error, but for the first parser, which only warns."""
+        if self._parser > 1:
             raise InputError(problem if self.place else f"{self.name}: {problem}")
         self.warn(problem)
+
+    @property
+    def has_warned_here(self) -> bool:
+        return any(message in self._warnings for message in self._noted_here)
 
     @property
     def warnings(self) -> list[str]:
@@ -62,8 +76,22 @@ class Notes:
     def corrections(self) -> list[str]:
         return list(self._placed(self._corrections))
 
+    def _count(self, message: str, messages: Counter[str]) -> None:
+        """A row counts once, however often its cells are looked at."""
+        if message not in self._noted_here:
+            self._first_places.setdefault(message, self.place)
+            messages[message] += 1
+        if self.place:
+            self._noted_here.add(message)
+
     def _placed(self, messages: Counter[str]) -> Iterator[str]:
-        for message, count in messages.items():
+        for message, count in islice(messages.items(), _MOST_SHOWN):
             place = self._first_places[message]
             others = f" and {count - 1:,} more" if count > 1 else ""
             yield f"{self.name}, {place}{others}: {message}" if place else f"{self.name}: {message}"
+        if len(messages) > _MOST_SHOWN:
+            yield f"{self.name}: {len(messages) - _MOST_SHOWN:,} more warnings are not shown; mend those above first"
+
+
+def _advice(problem: str, correction: str, parser: int) -> str:
+    return f"{problem}; to {correction}, set 'parser: v{parser}' under spec.prompts"

@@ -8,7 +8,7 @@ from typing import Any
 from uuid import UUID
 
 from palm_engine.core.errors import InputError
-from palm_engine.inputs.files import column_key, quoted
+from palm_engine.inputs.files import Notes, column_key, quoted, value_at
 
 _MAX_DEPTH = 50
 
@@ -17,12 +17,21 @@ def by_key(record: dict[Any, Any]) -> dict[str, Any]:
     return {column_key(name): cell for name, cell in record.items()}
 
 
-def cell_at(row: dict[str, Any], key: str) -> Any:
-    """`a.b` is the column of that name, or else the field `b` of the column `a`."""
+def cell_at(row: dict[str, Any], key: str, notes: Notes) -> Any:
+    """The column of that name, or else what lies at that path."""
+    if (cell := field_at(row, key)) is not None or "." not in key:
+        return cell
+    if not is_given(cell := value_at(row, key)):
+        return None
+    return cell if notes.corrects(f"{quoted(key)} is in a list, or in JSON saved as text", "read it", 3) else None
+
+
+def field_at(row: dict[str, Any], key: str) -> Any:
+    """As far as every parser follows a path: through objects alone."""
     if key in row:
         return row[key]
     outer, _, inner = key.partition(".")
-    return cell_at(by_key(row[outer]), inner) if isinstance(row.get(outer), dict) else None
+    return field_at(by_key(row[outer]), inner) if isinstance(row.get(outer), dict) else None
 
 
 def is_given(cell: Any) -> bool:

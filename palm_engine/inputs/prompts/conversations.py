@@ -28,6 +28,9 @@ ROLE_FIELDS = ("role", "from", "speaker")
 CONTENT_FIELDS = ("content", "value", "text", "parts")
 KEEP_TOOLS = "keep them with 'tools: true' under spec.prompts (--tools)"
 KEEP_WHOLE = "to use the text as it is, name its column in promptTemplate (--prompt-template)"
+ANSWER_CUT = (
+    f"the text reads as a conversation, so what follows the user's last turn was cut as an answer; {KEEP_WHOLE}"
+)
 
 # ShareGPT gives a call a turn of its own.
 _CALL_ROLES = ("function_call", "tool_call")
@@ -51,6 +54,12 @@ _OTHER_ANSWER_MARKS = (
     "\nAssistant:",
 )
 _ANY_OTHER_MARK = re.compile("|".join(map(re.escape, _OTHER_ANSWER_MARKS)))
+# HelpSteer's prompts and others in NeMo's form, where the first speaker may go unnamed.
+_NEMO_SPEAKERS = re.compile(r"<extra_id_[01]>(System|User|Assistant)\b")
+_TEMPLATE_MARK = re.compile(
+    r"<\|(im_start|im_end|start_header_id|eot_id|start|system|user|assistant)\|>|\[/?INST\]|<start_of_turn>"
+    r"|<\uff5c(User|Assistant)\uff5c>|<extra_id_[01]>(System|User|Assistant)\b"
+)
 _SERIALISED = re.compile(r"""\[\s*\{\s*["'](role|from|content|value)["']\s*:""")
 
 
@@ -58,13 +67,13 @@ def turns_of(value: Any, notes: Notes) -> list[Turn]:
     """The turns of a text, a transcript or a list of messages."""
     if isinstance(value, str):
         text = clean(value)
-        if not _SERIALISED.match(text):
-            return transcript(text) or _plain(text, notes)
+        if not starts_like_messages(text):
+            return _nemo_transcript(text, notes) or transcript(text) or _plain(text, notes)
         value = structure_in(text)
         if not isinstance(value, list):
             raise InputError(f"{quoted(text)} starts like a list of messages but is not valid JSON; correct it")
     if isinstance(value, list):
-        return [_turn(message) for message in value]
+        return [turn for message in value for turn in _unrendered(_turn(message), notes)]
     if isinstance(value, int | float) and not isinstance(value, bool):
         return [Turn("user", str(value))]
     raise InputError(f"{quoted(value)} is not a prompt; give text or a list of messages")
@@ -79,6 +88,25 @@ def transcript(text: str) -> list[Turn]:
             if {"user", "assistant"} <= {turn.role for turn in turns}:
                 return turns
     return []
+
+
+def starts_like_messages(text: str) -> bool:
+    return bool(_SERIALISED.match(text.lstrip()))
+
+
+def is_conversation(value: Any) -> bool:
+    return bool(value) and isinstance(value, list) and all(map(_is_message, value))
+
+
+def warn_of_template(messages: list[dict[str, Any]], notes: Notes) -> None:
+    """A message that holds a chat template's own markers would get the template twice."""
+    for message in messages:
+        text = message["content"]
+        if ("<" in text or "[" in text) and (mark := _TEMPLATE_MARK.search(text)) and not notes.has_warned_here:
+            notes.warn(
+                f"a message holds {mark[0]!r}, so a chat template would be applied to it twice; give the messages "
+                f"without a template, or {KEEP_WHOLE}"
+            )
 
 
 def messages_of(turns: list[Turn], tools: bool, notes: Notes) -> list[dict[str, Any]]:
@@ -171,11 +199,45 @@ def _plain(text: str, notes: Notes) -> list[Turn]:
             )
         notes.warn(f"the row was left out, as what follows {rendered[1]!r} may be an answer; {KEEP_WHOLE}")
         return []
+    _warn_of_answer(text, notes)
+    return [Turn("user", text)]
+
+
+def _warn_of_answer(text: str, notes: Notes) -> None:
     if marks := list(_ANY_OTHER_MARK.finditer(text)):
         last = marks[-1]
         if text[last.end() :].strip():
             notes.warn(f"what follows {last[0].strip()!r} may be an answer, and the model will see it")
-    return [Turn("user", text)]
+
+
+def _nemo_transcript(text: str, notes: Notes) -> list[Turn]:
+    mark = _NEMO_SPEAKERS.search(text) if "<extra_id_" in text else None
+    if not (mark and notes.corrects(f"{mark[0]!r} starts a turn of a conversation", "split the text into turns", 3)):
+        return []
+    parts = ["user", *_NEMO_SPEAKERS.split(text)]
+    return [Turn(role.lower(), said) for role, said in zip(parts[::2], parts[1::2], strict=True) if said.strip()]
+
+
+def _unrendered(turn: Turn, notes: Notes) -> list[Turn]:
+    """The turns of a user's message that is a rendered conversation. A mere `User:` may be a quotation."""
+    parts = turn.content if isinstance(turn.content, list) and len(turn.content) == 1 else [turn.content]
+    text = parts[0].get("text") if isinstance(parts[0], dict) else parts[0]
+    if turn.role != "user" or not isinstance(text, str):
+        return [turn]
+    turns = transcript(clean(text)) if text.lstrip().startswith("<|im_start|>") else []
+    if turns and not notes.corrects("a message holds a whole conversation in ChatML", "split it into turns", 3):
+        return [turn]
+    if not (turns := turns or _nemo_transcript(text, notes)):
+        _warn_of_answer(text, notes)
+        return [turn]
+    if turns[-1].role != "user" and turns[-1].content.strip():
+        notes.warn(ANSWER_CUT)
+    return [inner._replace(fields={}) for inner in turns]
+
+
+def _is_message(item: Any) -> bool:
+    keys = by_key(item).keys() if isinstance(item, dict) else set()
+    return not keys.isdisjoint(ROLE_FIELDS) and not keys.isdisjoint((*CONTENT_FIELDS, "tool_calls"))
 
 
 def _turn(message: Any) -> Turn:

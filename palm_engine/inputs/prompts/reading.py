@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from palm_engine.core.errors import InputError
-from palm_engine.inputs.files import Notes, Reading, Row, column_key, content_digest, open_sheet
+from palm_engine.inputs.files import Notes, Reading, Row, column_key, content_digest, heads, open_sheet
 from palm_engine.inputs.prompts.cells import clean
 from palm_engine.inputs.prompts.options import DEFAULTS, Options
 from palm_engine.inputs.prompts.packed import PackedPrompts
@@ -28,7 +28,7 @@ class Found(NamedTuple):
     summary: str = ""
     """One line on which columns were read as what."""
     corrections: Sequence[str] = ()
-    """Where `parser: v1` would have read the source otherwise."""
+    """Where an earlier parser would have read the source otherwise."""
 
 
 def file_location(file: str, root: Path) -> str:
@@ -42,7 +42,7 @@ def file_digest(source: PromptSource, root: Path) -> str:
 
 def read_file(source: PromptSource, root: Path, options: Options = DEFAULTS) -> Found:
     assert source.file is not None
-    notes = Notes(source.file, options.corrected)
+    notes = Notes(source.file, options.parser)
     with open_sheet(file_location(source.file, root), _reading(source), notes) as sheet:
         return prompts_in(sheet.rows, None, source, options, notes, untyped=sheet.delimiter is not None)
 
@@ -56,7 +56,8 @@ def read_inline(source: PromptSource, options: Options = DEFAULTS) -> Found:
             raise InputError(f"prompt {number} is blank; remove it")
         messages = [{"role": "user", "content": content}]
         prompts.append(Prompt(messages, columns={}, text=text) if options.keep_columns else Prompt(messages))
-    return Found(prompts, [])
+    is_repeated = len(prompts) > 1 and all(prompt.messages == prompts[0].messages for prompt in prompts)
+    return Found(prompts, [f"all {len(prompts):,} inline prompts are the same; give different ones"] * is_repeated)
 
 
 def prompts_in(
@@ -92,7 +93,9 @@ def prompts_in(
         if len(prompts) > MAX_ROWS:
             raise InputError(f"{name} has more than the limit of {MAX_ROWS:,} prompts; set limit")
     if not prompts:
-        raise InputError("\n".join([f"{name} holds no prompts", *notes.warnings[:1]]))
+        raise InputError(
+            "\n".join([f"{name} holds no prompts", *(list(reader.survey.missing_paths()) or notes.warnings[:2])])
+        )
     summary = f"Read {name}: {reader.finish()}."
     return Found(prompts, notes.warnings, summary, notes.corrections)
 
@@ -122,7 +125,7 @@ def _first_columns(rows: Iterator[Row], source: PromptSource) -> tuple[dict[str,
         if isinstance(row.value, dict) and not row.value.keys() <= columns.keys():
             columns.update(dict.fromkeys(row.value))
             keys = set(map(column_key, row.value))
-            missing = {key for key in missing if key not in keys and key.partition(".")[0] not in keys}
+            missing = {key for key in missing if keys.isdisjoint(heads(key))}
         if not missing and len(seen) >= min(source.limit or _FIRST_ROWS, _FIRST_ROWS):
             break
     return columns, chain(seen, rows)

@@ -5,14 +5,16 @@ from itertools import takewhile
 from typing import Any
 
 from palm_engine.core.errors import InputError
-from palm_engine.inputs.files import Notes, Row, column_key, listed, quoted
+from palm_engine.inputs.files import Notes, Row, column_key, heads, listed, quoted
 from palm_engine.inputs.prompts import conversations
-from palm_engine.inputs.prompts.answers import answer_cell, label_of
+from palm_engine.inputs.prompts.answers import Answers
 from palm_engine.inputs.prompts.cells import as_json, by_key, cell_at, clean, is_given
 from palm_engine.inputs.prompts.conversations import Turn, messages_of, text_of, transcript, turns_of
 from palm_engine.inputs.prompts.options import Options
 from palm_engine.inputs.prompts.prompt import Prompt
+from palm_engine.inputs.prompts.requests import parts_of, request_in
 from palm_engine.inputs.prompts.shapes import Shape
+from palm_engine.inputs.prompts.survey import Survey
 from palm_engine.inputs.prompts.tools import tool_definitions
 
 _SYSTEMS = ("system", "system_prompt")
@@ -28,7 +30,9 @@ _MATERIAL = re.compile(
 class RowReader:
     def __init__(self, shape: Shape, options: Options, notes: Notes, untyped: bool = False) -> None:
         """`untyped` rows, such as those of a CSV file, hold only text."""
-        self._options, self._notes, self._untyped = options, notes, untyped
+        self._options, self._notes = options, notes
+        self._answers = Answers(untyped, shape.answer_named, options.keep_columns, notes)
+        self.survey = Survey(shape)
         self._used: dict[str, dict[str, None]] = {"prompt": {}, "system message": {}, "tools": {}, "answer": {}}
         self._material_left_out: dict[str, None] = {}
         self.shape = shape
@@ -42,6 +46,7 @@ class RowReader:
                 f"prompt in {quoted(self.shape.prompts[0])}; name one with promptColumn (--prompt-column)"
             )
         self.shape = shape
+        self._outer_keys = {head for key in shape.prompts for head in heads(key)}
         # Whoever names the prompt's columns has decided about the others.
         others = [] if shape.prompt_named else [key for key in shape.names if key not in shape.answers]
         self._media = [key for key in others if _MEDIA.fullmatch(key)]
@@ -57,25 +62,34 @@ class RowReader:
 
     def _prompt_of(self, value: Any) -> Prompt | None:
         if not isinstance(value, dict):
-            turns, text = ([Turn("user", None)], None) if value is None else self._turns_of_cell(value)
-            messages = self._messages(turns)
-            return Prompt(messages, None, None, *self._kept({}, text)) if messages else None
+            turns, text = self._turns_of_request(request_in(value, "", self._notes), "")
+            if not (messages := self._messages(turns)):
+                return None
+            self.survey.add(messages, {})
+            return Prompt(messages, None, None, *self._kept({}, text))
         row = by_key(value)
-        if not any(key in row or key.partition(".")[0] in row for key in self.shape.prompts):
+        self.survey.look_for_paths(row)
+        if self._outer_keys.isdisjoint(row):
             missing = self.shape.prompts[0] if self.shape.prompts else "prompt"
             raise InputError(f"{quoted(missing)} is missing; add it, or remove the row")
-        column = next((key for key in self.shape.prompts if is_given(cell_at(row, key))), None)
+        column = next((key for key in self.shape.prompts if is_given(cell_at(row, key, self._notes))), None)
         if column is None:
             self._messages([Turn("user", None)])
             return None
         if self._is_another_speaker(row, column):
             return None
-        turns, text, used = self._turns(row, column)
+        cell = cell_at(row, column, self._notes)
+        if not self.shape.template:
+            cell = request_in(cell, column, self._notes)
+        turns, text, used = self._turns(row, column, cell)
         if not (messages := self._messages(turns)):
             return None
         self._note_left_out(row, used)
-        prompt = Prompt(messages, self._answer(row), self._tools(row, column), *self._kept(value, text))
-        return prompt.with_system(self._system(row, used))
+        prompt = Prompt(messages, self._answer(row), self._tools(row, column, cell), *self._kept(value, text))
+        if not self._options.drop_system:
+            prompt = prompt.with_system(self._system(row, used))
+        self.survey.add(prompt.messages, row)
+        return prompt
 
     def finish(self) -> str:
         """Warn of columns that the prompts seem to need, and say in one line what was read."""
@@ -87,50 +101,54 @@ class RowReader:
             )
         names = self.shape.names
         uses = [f"the {use} from {listed(names.get(k, k) for k in keys)}" for use, keys in self._used.items() if keys]
-        used = {part for keys in self._used.values() for key in keys for part in (key, key.partition(".")[0])}
+        used = {head for keys in self._used.values() for key in keys for head in heads(key)}
+        self.survey.warn(self.shape, used, self._notes)
         unused = listed(name for key, name in names.items() if key not in used)
         if not uses:
             return "no columns, so each line or item is a prompt"
         return "; ".join([*uses, *([f"not used: {unused}"] if unused else [])])
 
     def _messages(self, turns: list[Turn]) -> list[dict[str, Any]]:
+        if self._options.drop_system and any(turn.role != "system" for turn in turns):
+            turns = [turn for turn in turns if turn.role != "system"]
         messages = messages_of(turns, self._options.tools, self._notes)
+        if not self.shape.template:
+            conversations.warn_of_template(messages, self._notes)
         # Without any turn, the reason has been noted already.
         if turns and not messages:
             self._notes.warn("the row has no words from the user, and was left out")
         return messages
 
-    def _turns(self, row: dict[str, Any], column: str) -> tuple[list[Turn], str | None, list[str]]:
+    def _turns(self, row: dict[str, Any], column: str, cell: Any) -> tuple[list[Turn], str | None, list[str]]:
         """The turns, their text if the source gave plain text, and the keys of the columns that they came from."""
         if self.shape.template:
-            text, blank = self.shape.template.fill(row)
+            text, blank = self.shape.template.fill(row, self._notes)
             for key in blank:
                 self._notes.warn(f"{quoted(key)} is blank, which leaves a gap in promptTemplate")
             return [Turn("user", text)], text, list(self.shape.prompts)
-        cell = cell_at(row, column)
-        if isinstance(cell, dict) and (column == "body" or "messages" in cell):
-            request = next((cell[key] for key in ("messages", "prompt", "input") if key in cell), cell)
-            turns, plain = self._turns_of_cell(request)
-            return [Turn("system", cell.get("instructions")), *turns] if turns else [], plain, [column]
         if column == "turns" and isinstance(cell, list) and (first := _first_of_turns(cell)) is not None:
             return *self._turns_of_cell(first), [column]
-        if column == "chosen":
+        if column == "chosen" and not isinstance(cell, dict | None):
             return self._shared_turns(cell, row.get("rejected")), None, [column, *{"rejected"} & row.keys()]
         if column in ("instruction", "question") and isinstance(cell, str) and not self.shape.prompt_named:
             return self._with_material(row, cell, column)
-        return *self._turns_of_cell(cell), [column]
+        return *self._turns_of_request(cell, column), [column]
+
+    def _turns_of_request(self, cell: Any, column: str) -> tuple[list[Turn], str | None]:
+        if not isinstance(cell, dict):
+            return self._turns_of_cell(cell)
+        system, prompt = parts_of(cell, column, self._notes)
+        turns, text = self._turns_of_cell(prompt)
+        return [Turn("system", system), *turns] if turns else [], text
 
     def _turns_of_cell(self, cell: Any) -> tuple[list[Turn], str | None]:
-        if cell == []:
+        if cell is None or cell == []:
             return [Turn("user", None)], None
         turns = turns_of(cell, self._notes)
         if not isinstance(cell, str) or not turns or turns[-1].fields is not None:
             return turns, None
         if turns[-1].role != "user" and turns[-1].content.strip():
-            self._notes.warn(
-                "the text reads as a conversation, so what follows the user's last turn was cut as an answer; "
-                + conversations.KEEP_WHOLE
-            )
+            self._notes.warn(conversations.ANSWER_CUT)
             return turns, None
         return turns, cell
 
@@ -193,24 +211,26 @@ class RowReader:
         return None
 
     def _answer(self, row: dict[str, Any]) -> str | None:
-        for key in self.shape.answers:
-            if is_given(cell := answer_cell(row, key, self._untyped, self._notes)):
-                label = label_of(cell, required=self.shape.answer_named and not self._options.keep_columns)
-                if label is not None:
-                    self._used["answer"][key] = None
-                return label
-        return None
+        if (found := self._answers.find(row, self.shape.answers)) is None:
+            return None
+        self._used["answer"][found[0]] = None
+        return found[1]
 
-    def _tools(self, row: dict[str, Any], column: str) -> list[dict[str, Any]] | None:
-        keys = [key for key in _TOOLS if key in row] + [f"{column}.tools"] * isinstance(row.get(column), dict)
-        key = next((key for key in keys if _holds_something(cell_at(row, key))), None)
-        if key is None or (self.shape.template and key in self.shape.prompts):
+    def _tools(self, row: dict[str, Any], column: str, cell: Any) -> list[dict[str, Any]] | None:
+        cells = {key: row.get(key) for key in _TOOLS}
+        if isinstance(cell, dict):
+            key, tools = f"{column}.tools", by_key(cell).get("tools")
+            is_nested = column not in row and _holds_something(tools)
+            if not is_nested or self._notes.corrects(f"{quoted(key)} holds tool definitions", "read them", 3):
+                cells[key] = tools
+        found = next((key for key, tools in cells.items() if _holds_something(tools)), None)
+        if found is None or (self.shape.template and found in self.shape.prompts):
             return None
         if not self._options.tools:
-            self._notes.warn(f"the definitions in {quoted(key)} were left out; {conversations.KEEP_TOOLS}")
+            self._notes.warn(f"the definitions in {quoted(found)} were left out; {conversations.KEEP_TOOLS}")
             return None
-        self._used["tools"][key] = None
-        return tool_definitions(cell_at(row, key))
+        self._used["tools"][found] = None
+        return tool_definitions(cells[found])
 
     def _kept(self, record: dict[Any, Any], text: str | None) -> tuple[dict[str, Any] | None, str | None]:
         return (as_json(record), text) if self._options.keep_columns else (None, None)

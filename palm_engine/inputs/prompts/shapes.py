@@ -4,11 +4,12 @@ from collections.abc import Iterable
 from dataclasses import dataclass
 
 from palm_engine.core.errors import InputError
-from palm_engine.inputs.files import column_key, listed, quoted
+from palm_engine.inputs.files import column_key, heads, listed, quoted
 from palm_engine.inputs.prompts.answers import ANSWER_COLUMNS
 from palm_engine.inputs.prompts.template import Template
 from palm_engine.spec import PromptSource
 
+QUESTION_COLUMNS = ("question", "problem", "query")
 # In order of preference. A row may use any of the first kind; the second kind count only in a source with none of them.
 _PROMPTS = (
     "messages",
@@ -16,12 +17,11 @@ _PROMPTS = (
     "conversation",
     "prompt",
     "instruction",
-    "question",
-    "problem",
-    "query",
+    *QUESTION_COLUMNS,
     "turns",
 )
-_VAGUE_PROMPTS = ("body", "chosen", "user", "human", "input", "inputs", "text", "content")
+VAGUE_COLUMNS = ("user", "human", "input", "inputs", "text", "content")
+_VAGUE_PROMPTS = ("body", "chosen", *VAGUE_COLUMNS)
 
 
 @dataclass(frozen=True)
@@ -49,7 +49,7 @@ def named_columns(source: PromptSource) -> list[str]:
 def deciding_columns(source: PromptSource) -> set[str]:
     """The keys of all the columns that may hold a prompt or an answer."""
     keys = {*_PROMPTS, *_VAGUE_PROMPTS, *ANSWER_COLUMNS, *map(column_key, named_columns(source))}
-    return keys | {key.partition(".")[0] for key in keys}
+    return {head for key in keys for head in heads(key)}
 
 
 def recognise(columns: Iterable[str], source: PromptSource) -> Shape:
@@ -57,14 +57,14 @@ def recognise(columns: Iterable[str], source: PromptSource) -> Shape:
     template = _template(source)
     named = _prompt_columns(source, template)
     for column in named_columns(source):
-        if column_key(column) not in names and column_key(column).partition(".")[0] not in names:
+        if names.keys().isdisjoint(heads(column_key(column))):
             raise InputError(f"there is no column {quoted(column)}; the columns are {listed(names.values()) or 'none'}")
     answer = column_key(source.answer_column) if source.answer_column else None
     prompts = [column_key(column) for column in named] or _likely_prompts(names, answer)
     if named and answer in prompts:
         raise InputError(f"{quoted(source.answer_column)} is named as both the prompt and the answer; change one")
     candidates = [answer] if answer else ANSWER_COLUMNS
-    answers = [key for key in candidates if key not in prompts and (key in names or key.partition(".")[0] in names)]
+    answers = [key for key in candidates if key not in prompts and not names.keys().isdisjoint(heads(key))]
     return Shape(names, tuple(prompts), tuple(answers), template, bool(named), bool(answer))
 
 

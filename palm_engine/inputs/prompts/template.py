@@ -6,8 +6,9 @@ from collections.abc import Iterator
 from typing import Any
 
 from palm_engine.core.errors import InputError
-from palm_engine.inputs.files import column_key, quoted, structure_in
+from palm_engine.inputs.files import Notes, column_key, listed, paths_in, quoted, structure_in
 from palm_engine.inputs.prompts.cells import cell_at, is_given
+from palm_engine.inputs.prompts.conversations import is_conversation
 
 _LABELS = ("", "A", "0", "1")
 _FORGOTTEN_ESCAPE = re.compile(r"\}\\n|\\n(\\n|\{|$)")
@@ -34,12 +35,12 @@ class Template:
                 r""""...\n..." in double quotes in YAML, or $'...\n...' in a shell"""
             )
 
-    def fill(self, row: dict[str, Any]) -> tuple[str, list[str]]:
+    def fill(self, row: dict[str, Any], notes: Notes) -> tuple[str, list[str]]:
         """The row's text, and the keys of the columns that were blank."""
         texts, blank = [], []
         for literal, key, label in self._parts:
             texts.append(literal)
-            if key and is_given(cell := cell_at(row, key)):
+            if key and is_given(cell := cell_at(row, key, notes)):
                 texts.append("\n".join(_lines(key, cell, label)))
             elif key:
                 blank.append(key)
@@ -52,8 +53,16 @@ def _lines(key: str, cell: Any, label: str | None) -> Iterator[str]:
         raise InputError(f"{{{key}:{label}}} needs a list, not {quoted(cell)}")
     for index, item in enumerate(items if isinstance(items, list) else [items]):
         if isinstance(item, dict | list | bytes):
-            raise InputError(f"{quoted(key)} holds {quoted(item)}, not text; name a field, as in {{{key}.text}}")
+            raise InputError(f"{quoted(key)} holds {quoted(item)}, not text; {_advice(key, items)}")
         if label == "A" and index >= len(string.ascii_uppercase):
             raise InputError(f"{quoted(key)} has more items than there are letters; number them with {{{key}:1}}")
         mark = f"{string.ascii_uppercase[index] if label == 'A' else index + int(label)}. " if label else ""
         yield f"{mark}{'' if item is None else item}"
+
+
+def _advice(key: str, cell: Any) -> str:
+    fields = listed(f"{{{path}}}" for path in paths_in(cell, key) if path != key)
+    advice = f"name one of its fields: {fields}" if fields else "name another column"
+    if is_conversation(cell):
+        return f"to keep the conversation, name it with promptColumn (--prompt-column) instead, or {advice}"
+    return advice
