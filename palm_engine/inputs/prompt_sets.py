@@ -16,12 +16,13 @@ from palm_engine.inputs.prompts.packed import PackedPrompts
 from palm_engine.inputs.prompts.reading import Found, file_digest, read_file, read_inline
 from palm_engine.inputs.prompts.split import Split, split_prompts
 from palm_engine.inputs.prompts.stored import prompts_key
+from palm_engine.inputs.prompts.survey import unused_system
 from palm_engine.records.base import Record
 from palm_engine.spec import Prompts, PromptSource
 from palm_engine.store import Store
 
 # Raise this when the readers learn new warnings: remembered files are then read once more, to the same prompts.
-_WARNINGS_VERSION = 2
+_WARNINGS_VERSION = 3
 
 
 class _Reader(Protocol):
@@ -94,7 +95,12 @@ def read_split(prompts: Prompts, read: _Reader, needed_by: str | None = None, ke
     train, evaluation = (PackedPrompts.joined([f.prompts for f in part]) for part in (found[:count], found[count:]))
     warnings = [warning for part in found for warning in part.warnings]
     del found
-    split = split_prompts(train, evaluation, prompts.holdout, prompts.system)
+    try:
+        split = split_prompts(train, evaluation, prompts.holdout, prompts.system)
+    except InputError as error:
+        # A warning may say why there are too few prompts.
+        raise InputError("\n".join([str(error), *warnings[:2]])) from None
+    warnings += unused_system(prompts.system, split.train, split.evaluation)
     return split._replace(warnings=warnings + split.warnings)
 
 

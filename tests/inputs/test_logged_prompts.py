@@ -141,7 +141,7 @@ def test_one_path_reaches_into_objects_lists_and_json_saved_as_text(read, conten
 
 
 def test_a_prompt_inside_an_object_needs_v3(read):
-    content = lines({"input": {"query": "Q"}})
+    content = lines({"id": 1, "input": {"query": "Q"}})
     assert shown(read(content)) == ["user: Q"]
     with pytest.raises(InputError, match="set 'parser: v3'"):
         read(content, 2)
@@ -157,7 +157,7 @@ def test_a_template_is_advised_a_field_that_exists(read):
     with pytest.raises(InputError, match=r"with promptColumn .* '\{messages.1.content\}'"):
         read(lines(REQUEST), promptTemplate="{messages}")
     with pytest.raises(InputError, match=r"'messages.text' was not found in any row; .*'messages.1.content'"):
-        read(lines(REQUEST), promptTemplate="{messages.text}")
+        read(lines(REQUEST, REQUEST), promptTemplate="{messages.text}")
 
 
 def asked(instructions, **columns):

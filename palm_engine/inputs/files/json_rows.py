@@ -8,6 +8,7 @@ from typing import Any
 from palm_engine.inputs.files.json_values import JsonValues
 from palm_engine.inputs.files.notes import Notes
 from palm_engine.inputs.files.sheet import Reading, Row, Sheet, column_key, listed, quoted
+from palm_engine.inputs.files.structures import value_at
 from palm_engine.inputs.files.text import Text
 
 _RECORD_LINE = re.compile(r'\n\{"')
@@ -37,6 +38,9 @@ def _records(document: Any, reading: Reading, notes: Notes) -> Iterable[Any] | N
         )
         return None if is_conversation else document
     if not isinstance(document, dict) or not document:
+        return None
+    paths = reading.columns.difference(map(column_key, document))
+    if any(value_at(document, path) is not None for path in paths):
         return None
     if all(isinstance(value, dict) for value in document.values()) and "body" not in document:
         return _of_objects(document, reading, notes)
