@@ -143,7 +143,9 @@ def reward_identity(objective: Objective, pin: Pin) -> list[Any]:
         settings = ["python", objective.python.function.partition(":")[2], objective.python.options]
         settings += [objective.python.arguments] if objective.python.follows_trl else []
     elif objective.judge:
-        settings = ["judge", *objective.judge.identity()]
+        # Work without a blockedScore met no blocked response, so it can stand for work with one value of it.
+        left_out = ["blocked_score"] if objective.judge.blocked_score == objective.worst_verdict else []
+        settings = ["judge", *objective.judge.identity(*left_out)]
     else:
         assert objective.http
         settings = ["http", objective.http.version or objective.http.url]

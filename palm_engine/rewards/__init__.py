@@ -6,13 +6,11 @@ from palm_engine.core.errors import RunError
 from palm_engine.inputs.fingerprints import locate
 from palm_engine.inputs.prompts import stored_prompts
 from palm_engine.records.reports import Pin, Sources
-from palm_engine.rewards.address import checked_address
 from palm_engine.rewards.arguments import trl_arguments
 from palm_engine.rewards.base import Batch, Reward, Sampled, Scorer, naming
 from palm_engine.rewards.builtin import builtin_scorer
 from palm_engine.rewards.cautions import score_warnings, setting_warnings
 from palm_engine.rewards.code import find_code
-from palm_engine.rewards.judge import check_judge
 from palm_engine.rewards.python import check_function, function_scorer
 from palm_engine.rewards.thoughts import KNOWN_MARKERS, answers_of
 from palm_engine.spec import Model, Objective, PortfolioSpec, PythonReward
@@ -58,8 +56,12 @@ def check_objective(objective: Objective, root: Path) -> None:
         if objective.python:
             check_function(objective.python, root)
         if objective.http:
+            from palm_engine.hosted.service import checked_address
+
             checked_address(objective.http.url, "http")
         if objective.judge:
+            from palm_engine.rewards.judge.scorer import check_judge
+
             check_judge(objective.judge)
 
 
@@ -100,13 +102,13 @@ def _scorer(workspace: Workspace, sources: Sources, objective: Objective, pin: P
     if objective.python:
         return _python_scorer(workspace, sources, objective.python, pin)
     if objective.http:
-        from palm_engine.rewards.client import HttpScorer
+        from palm_engine.rewards.http import HttpScorer
 
         return HttpScorer(objective.http, token_variable)
     if objective.judge:
         from palm_engine.rewards.judge.scorer import JudgeScorer
 
-        return JudgeScorer(objective.judge, token_variable)
+        return JudgeScorer(objective.judge, token_variable, objective.worst_verdict)
     from palm_engine.rewards.model import ModelScorer
 
     assert objective.model

@@ -4,9 +4,11 @@ Each is made only if the function takes it, and is a copy, so that a function th
 what the next reward reads.
 """
 
+import sys
 from collections.abc import Callable, Iterable
 from copy import deepcopy
 from functools import partial
+from types import SimpleNamespace
 from typing import Any
 
 from palm_engine.rewards.base import Batch
@@ -66,9 +68,13 @@ def _completions(always_messages: bool, batch: Batch) -> list[Any]:
 
 def _final_state(steps: int) -> Any:
     """Outside training, a reward that changes with the step scores every policy as it does at the end."""
+    state = {"epoch": 1.0, "global_step": steps, "max_steps": steps, "num_train_epochs": 1}
+    # Hosted policies are scored without transformers, even where it is installed, as importing it takes seconds.
+    if sys.modules.get("transformers") is None:
+        return SimpleNamespace(**state, log_history=[], is_local_process_zero=True, is_world_process_zero=True)
     from transformers import TrainerState
 
-    return TrainerState(epoch=1.0, global_step=steps, max_steps=steps, num_train_epochs=1)
+    return TrainerState(**state)
 
 
 def _log_nothing(name: str, value: Any) -> None:

@@ -49,6 +49,24 @@ class Batch:
         if not len(self.prompts) == len(self.responses) == len(self.token_ids) == len(self.truncated):
             raise ValueError("a batch needs a prompt, token ids and a truncation flag for each response")
 
+    @classmethod
+    def of_texts(
+        cls,
+        prompts: "Sequence[Prompt]",
+        responses: Sequence[str],
+        token_counts: Sequence[int | None],
+        truncated: Sequence[bool],
+        max_tokens: int,
+    ) -> Self:
+        """A hosted model's responses. Its tokens are not known, so each is 0; without a count, one is 4 bytes."""
+        counts = (
+            math.ceil(len(text.encode()) / 4) if count is None else count
+            for text, count in zip(responses, token_counts, strict=True)
+        )
+        token_ids = [[0] * count for count in counts]
+        sampled = [Sampled((), ids, text) for ids, text in zip(token_ids, responses, strict=True)]
+        return cls(list(prompts), list(responses), token_ids, list(truncated), max_tokens, sampled)
+
     def __len__(self) -> int:
         return len(self.responses)
 
@@ -64,6 +82,10 @@ def last_question(messages: list[dict[str, Any]]) -> str:
 
 Scorer = Callable[[Batch], Any]
 """Should give one number for each response; `Reward` checks that it does."""
+
+
+class Blocked(float):
+    """The score that the manifest gives a response which a content filter kept from the judge."""
 
 
 class RewardError(Exception):
@@ -130,6 +152,8 @@ def checked_scores(scores: Any, batch: Batch, may_skip: bool = False) -> list[fl
 
 
 def _number(score: Any, response: str, may_skip: bool) -> float:
+    if isinstance(score, Blocked):
+        return score
     try:
         number = math.inf if isinstance(score, str | bytes) else math.nan if score is None else float(score)
     except (TypeError, ValueError, OverflowError):

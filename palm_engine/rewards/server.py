@@ -21,7 +21,7 @@ from palm_engine.core.errors import InputError, RunError, require_extra
 from palm_engine.inputs.reward_bases import base_in
 from palm_engine.rewards.base import Reward, naming
 from palm_engine.rewards.code import find_code
-from palm_engine.rewards.protocol import Request
+from palm_engine.rewards.http import Request
 from palm_engine.rewards.python import function_scorer
 from palm_engine.spec import ModelReward, PythonReward
 

@@ -49,6 +49,9 @@ def without_thought(text: str) -> str:
 
 def _closing_marker(tokenizer: Any, sampled: Sampled, markers: Markers) -> str | None:
     """What will end the response's thought, if it has one. Some chat templates open the thought in the prompt."""
+    if tokenizer is None:
+        # The prompt's end is not known, so a closing marker alone must count.
+        return next((pair[1] for pair in markers if any(marker in sampled.text for marker in pair)), None)
     # Markers may be special tokens, which the text that rewards read lacks.
     before = tokenizer.decode(list(sampled.prompt_ids[-_PROMPT_TAIL_TOKENS:])).rstrip()
     written = tokenizer.decode(list(sampled.completion_ids))
@@ -60,6 +63,9 @@ def _thought_length(tokenizer: Any, sampled: Sampled, markers: Markers) -> tuple
     closing, ids = _closing_marker(tokenizer, sampled, markers), list(sampled.completion_ids)
     if closing is None:
         return 0, 0
+    if tokenizer is None:
+        characters = len(sampled.text) - len(sampled.text.partition(closing)[2])
+        return characters, max(1, len(ids) * characters // len(sampled.text))
     tokens = bisect_left(range(len(ids)), True, key=lambda count: closing in tokenizer.decode(ids[:count]))
     if closing in sampled.text:
         return sampled.text.index(closing) + len(closing), tokens

@@ -83,7 +83,8 @@ class HttpReward(Section):
     """Your name for what the service runs. PALM cannot see when its scores change, so change this when they do. With a
     version, the URL can move without retraining."""
     token_secret: Annotated[SecretKey | None, Affects.JOBS] = None
-    """A bearer token. On one machine it is read from `PALM_REWARD_TOKEN_<n>`, counting objectives from 1."""
+    """A bearer token. On one machine it is read from a variable named after the Secret: `PALM_SECRET_MY_KEY` for
+    `my-key`."""
     timeout_seconds: Annotated[float, Affects.JOBS] = Field(60.0, gt=0)
     """The wait for one batch."""
     retries: Annotated[int, Affects.JOBS] = Field(3, ge=0, le=20)
@@ -111,6 +112,9 @@ class JudgeReward(Endpoint):
     """Show the judge the prompt's reference answer."""
     max_tokens: int = Field(1024, ge=1)
     """The judge's longest reply, with any thought."""
+    blocked_score: float | None = Field(None, ge=0, le=1)
+    """The score of a response that the endpoint's content filter blocks; without it, one such response fails the task.
+    Setting it to the worst score retrains nothing."""
 
     rules = (_DISTINCT_CHOICES,)
 
@@ -162,6 +166,11 @@ class Objective(Section):
     @property
     def sign(self) -> float:
         return 1.0 if self.direction == "maximize" else -1.0
+
+    @property
+    def worst_verdict(self) -> int:
+        """Of a judge's scores, which run from 0 to 1."""
+        return 0 if self.direction == "maximize" else 1
 
     @property
     def token_secret(self) -> SecretKey | None:

@@ -14,9 +14,10 @@ from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 import pytest
 
 from palm_engine.core.errors import InputError, RunError
+from palm_engine.hosted import service as calling
 from palm_engine.inputs.prompts import Prompt
-from palm_engine.rewards import check_objective, endpoint, server
-from palm_engine.rewards.protocol import Request
+from palm_engine.rewards import check_objective, server
+from palm_engine.rewards.http import Request
 from tests.rewards.helpers import batch_of, load, objective
 
 TOKEN = "s3cret-token"
@@ -48,7 +49,7 @@ class Service(BaseHTTPRequestHandler):
 
 @pytest.fixture
 def service(monkeypatch):
-    monkeypatch.setattr(endpoint, "FIRST_WAIT", 0)
+    monkeypatch.setattr(calling, "FIRST_WAIT", 0)
     monkeypatch.setenv("PALM_REWARD_TOKEN_2", TOKEN + "\n")
     with ThreadingHTTPServer(("127.0.0.1", 0), Service) as running:
         running.script, running.requests, running.over = [], [], threading.Event()
@@ -94,8 +95,8 @@ def test_waits_grow_and_follow_retry_after_within_a_limit(tmp_path, service, mon
     async def sleep(seconds):
         waits.extend([seconds] if seconds else [])
 
-    monkeypatch.setattr(endpoint, "FIRST_WAIT", 1)
-    monkeypatch.setattr(endpoint.asyncio, "sleep", sleep)
+    monkeypatch.setattr(calling, "FIRST_WAIT", 1)
+    monkeypatch.setattr(calling.asyncio, "sleep", sleep)
     service.script = [(503, ""), (503, ""), (429, "", ("Retry-After", "20")), (429, "", ("Retry-After", "86400"))]
     assert load(tmp_path, http={"url": service.url, "retries": 4})(batch_of("abc")) == [3]
     assert 1 <= waits[0] < 2 <= waits[1] <= 3
@@ -152,6 +153,12 @@ def test_the_token_is_not_shown_even_when_the_service_repeats_it(tmp_path, servi
     log = capsys.readouterr().err
     assert "trying again" in log
     assert TOKEN not in log + "".join(traceback.format_exception(caught.value))
+
+
+def test_the_variable_that_is_named_after_the_secret_comes_first(tmp_path, service, monkeypatch):
+    monkeypatch.setenv("PALM_SECRET_SCORER", "its-own")
+    load(tmp_path, http={"url": service.url, **SECRET})(batch_of("a"))
+    assert service.requests[0][1] == "Bearer its-own"
 
 
 def test_no_token_is_sent_unless_the_objective_asks_for_one(tmp_path, service):

@@ -2,78 +2,43 @@
 
 import hashlib
 import json
-import math
 import re
 import threading
 import time
 from email.utils import formatdate
-from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 from xml.etree import ElementTree
 
 import pytest
 from pydantic import ValidationError
 
 from palm_engine.core.errors import InputError, RunError
+from palm_engine.hosted import service
+from palm_engine.hosted.replies import Reply
 from palm_engine.inputs.prompts import Prompt
 from palm_engine.plan.naming import reward_identity
 from palm_engine.records.reports import Pin
-from palm_engine.rewards import check_objective, endpoint, needs_answers
+from palm_engine.rewards import check_objective, needs_answers
+from palm_engine.rewards.base import Blocked
 from palm_engine.rewards.judge.question import question
-from palm_engine.rewards.judge.verdict import Reply, score_of
+from palm_engine.rewards.judge.verdict import score_of
 from palm_engine.spec import JudgeReward
+from tests.hosted.scripted import completion, error, reply, scripted
 from tests.rewards.helpers import batch_of, load, objective
 
 CHOICES = ["Rude", "Neutral", "Polite"]
 JUDGE = {"url": "http://127.0.0.1:1/v1", "model": "judge", "criterion": "How polite is it?", "choices": CHOICES}
 
 
-def reply(content, tokens=None, finish="stop"):
-    """`tokens` are pairs of a token and the probabilities of the candidates for its place."""
-    listed = tokens and [
-        {
-            "token": token,
-            "logprob": math.log(candidates.get(token, 0.01)),
-            "top_logprobs": [{"token": each, "logprob": math.log(share)} for each, share in candidates.items()],
-        }
-        for token, candidates in tokens
-    ]
-    return {"message": {"content": content}, "logprobs": listed and {"content": listed}, "finish_reason": finish}
-
-
-def completion(*arguments, **options):
-    return 200, json.dumps({"choices": [reply(*arguments, **options)]})
-
-
-class Server(ThreadingHTTPServer):
-    request_queue_size = 64
-
-
-class Judge(BaseHTTPRequestHandler):
-    def do_POST(self):
-        body = json.loads(self.rfile.read(int(self.headers["Content-Length"])))
-        self.server.requests.append((self.path, self.headers["Authorization"], body))
-        status, text, *headers = self.server.answer(body)
-        self.send_response(status)
-        for header in [("Content-Length", len(text)), *headers]:
-            self.send_header(*header)
-        self.end_headers()
-        self.wfile.write(text.encode())
-
-    def log_message(self, *_):
-        pass
-
-
 @pytest.fixture
 def server(monkeypatch, tmp_path):
-    monkeypatch.setattr(endpoint, "FIRST_WAIT", 0)
-    with Server(("127.0.0.1", 0), Judge) as running:
-        url = f"http://127.0.0.1:{running.server_port}/v1"
-        running.requests, running.script = [], []
-        running.answer = lambda body: running.script.pop(0) if running.script else completion(response_in(body)[0])
-        running.reward = lambda suffix="", **settings: load(tmp_path, judge=JUDGE | {"url": url + suffix} | settings)
-        threading.Thread(target=running.serve_forever, args=(0.005,)).start()
+    monkeypatch.setattr(service, "FIRST_WAIT", 0)
+    with scripted(lambda body: completion(response_in(body)[0])) as running:
+
+        def reward(suffix="", direction="maximize", **settings):
+            return load(tmp_path, judge=JUDGE | {"url": running.url + suffix} | settings, direction=direction)
+
+        running.reward = reward
         yield running
-        running.shutdown()
 
 
 def response_in(body):
@@ -164,14 +129,14 @@ def test_retry_after_is_obeyed_beyond_a_minute(server, monkeypatch, as_date):
     async def sleep(seconds):
         waits.extend([seconds] if seconds else [])
 
-    monkeypatch.setattr(endpoint.asyncio, "sleep", sleep)
+    monkeypatch.setattr(service.asyncio, "sleep", sleep)
     server.script = [(429, "", ("Retry-After", formatdate(time.time() + 300, usegmt=True) if as_date else "300"))]
     assert server.reward()(batch_of("C")) == [1]
     assert waits == [pytest.approx(300, abs=60)]
 
 
 def test_retry_after_holds_back_the_other_requests_too(server, monkeypatch):
-    pausing, real_sleep, during = threading.Event(), endpoint.asyncio.sleep, []
+    pausing, real_sleep, during = threading.Event(), service.asyncio.sleep, []
 
     async def sleep(seconds):
         if seconds:
@@ -185,7 +150,7 @@ def test_retry_after_holds_back_the_other_requests_too(server, monkeypatch):
         pausing.wait(60)
         return completion(response_in(body)[0])
 
-    monkeypatch.setattr(endpoint.asyncio, "sleep", sleep)
+    monkeypatch.setattr(service.asyncio, "sleep", sleep)
     server.answer = answer
     assert server.reward(concurrency=2)(batch_of("A", "B", "C", "C2")) == [0, 0.5, 1, 1]
     assert during[0] <= 2
@@ -219,10 +184,110 @@ def test_settings_that_the_server_lacks_are_left_out(server, capsys):
 
 
 @pytest.mark.parametrize(
+    ("setting", "words"),
+    [
+        ("temperature", "`temperature` is deprecated for this model."),
+        ("temperature", "invalid temperature: only 1 is allowed"),
+        ("logprobs", "Logprobs is not enabled for models/gemini"),
+        ("logprobs", 'Unknown name "logprobs": Cannot find field.'),
+        ("max_tokens", "Use 'max_completion_tokens' instead of 'max_tokens'."),
+    ],
+)
+def test_a_setting_is_left_out_in_whatever_words_it_is_refused(server, setting, words):
+    server.script = [error(400, words)]
+    assert server.reward()(batch_of("C")) == [1]
+    first, second = (body for *_, body in server.requests)
+    assert first.keys() - second.keys() - {"top_logprobs"} == {setting}
+
+
+def test_the_users_own_settings_are_never_replaced(server):
+    reward = server.reward(options={"max_completion_tokens": 8000, "temperature": 0.5}, retries=0)
+    assert reward(batch_of("C")) == [1]
+    assert {name: value for name, value in server.requests[0][2].items() if "tokens" in name} == {
+        "max_completion_tokens": 8000
+    }
+    server.script = [completion(None, finish="length"), error(400, "Temperature is deprecated")]
+    with pytest.raises(RunError, match=r"raise judge\.options\.max_completion_tokens"):
+        reward(batch_of("C"))
+    with pytest.raises(RunError, match=r"deprecated.*remove judge\.options\.temperature"):
+        reward(batch_of("C"))
+
+
+@pytest.mark.parametrize(
+    ("text", "seconds"),
+    [
+        ('[{"error": {"code": 429, "details": [{"retryDelay": "58s"}]}}]', 58),
+        ("Please try again in 1m20.5s. Visit our site.", 80.5),
+        ("Please try again in 20ms.", 0.02),
+        ("Please retry after 45 seconds.", 45),
+        ("Try again in 2 minutes", 120),
+        ('{"retry_after": 7}', 7),
+        ("Please try again in 7h2m1s", 900),
+    ],
+)
+def test_a_wait_in_the_body_is_obeyed(server, monkeypatch, text, seconds):
+    waits = []
+
+    async def sleep(seconds):
+        waits.extend([seconds] if seconds else [])
+
+    monkeypatch.setattr(service.asyncio, "sleep", sleep)
+    server.script = [(429, text)]
+    assert server.reward()(batch_of("C")) == [1]
+    assert waits == [pytest.approx(seconds)]
+
+
+@pytest.mark.parametrize(
+    "step",
+    [
+        error(200, "The provider is busy.", code=429),
+        error(200, "Overloaded", type="overloaded_error"),
+        (200, json.dumps({"choices": [reply("A", finish="error") | {"error": {"code": 502}}]})),
+    ],
+)
+def test_a_passing_error_inside_a_200_is_tried_again(server, step):
+    server.script = [step]
+    assert server.reward()(batch_of("C")) == [1]
+
+
+def test_of_content_in_parts_the_text_is_the_verdict(server):
+    thought = {"type": "thinking", "thinking": [{"type": "text", "text": "A"}]}
+    server.script = [completion([thought, {"type": "text", "text": "C"}])]
+    assert server.reward()(batch_of("A")) == [1]
+
+
+@pytest.mark.parametrize(
+    "step",
+    [
+        error(400, "The temperature of this text is too high.", code="content_filter"),
+        error(200, 'This model requires moderation. Your input was flagged for "violence".', code=403),
+        completion(None, finish="content_filter"),
+        (200, '{"choices": [{"finish_reason": "content_filter: PROHIBITED_CONTENT"}]}'),
+    ],
+)
+def test_a_blocked_response_gets_the_manifests_score_or_is_named_with_that_remedy(server, step):
+    server.answer = lambda body: step if response_in(body) == "rude" else completion("C")
+    scores = server.reward(blockedScore=0.25)(batch_of("kind", "rude", "rude"))
+    assert scores == [1, 0.25, 0.25]
+    assert [isinstance(score, Blocked) for score in scores] == [False, True, True]
+    assert len(server.requests) == 2
+    for direction, worst in (("maximize", 0), ("minimize", 1)):
+        with pytest.raises(InputError, match=f"content filter .* 'rude' to 'Why is the sky.*blockedScore: {worst},"):
+            server.reward(direction=direction)(batch_of("kind", "rude"))
+
+
+def test_an_error_that_repeats_a_responses_words_is_no_filter(server):
+    server.script = [(422, json.dumps({"detail": [{"msg": "too long", "input": "our content policy"}]}))]
+    with pytest.raises(RunError, match="answered 422"):
+        server.reward(blockedScore=0)(batch_of("our content policy"))
+
+
+@pytest.mark.parametrize(
     ("step", "message"),
     [
         ((400, "max_tokens is too large for this context"), "answered 400 max_tokens is too large"),
         ((401, ""), "give a token with judge.tokenSecret"),
+        (error(200, "No such key", code=401), "No such key.*give a token"),
         ((200, "<html>Welcome</html>"), "not a chat completion"),
         ((200, '{"choices": []}'), "not a chat completion"),
     ],
@@ -281,3 +346,6 @@ def test_what_decides_the_scores_names_the_runs_and_nothing_else_does():
     assert len(set(map(str, names))) == len(names)
     assert name({"concurrency": 1, "retries": 0, "timeoutSeconds": 1, "tokenSecret": {"name": "key"}}) == name({})
     assert name({"version": "2", "url": "http://moved"}) == name({"version": "2"})
+    assert name({"blockedScore": 0}) == name({}) != name({"blockedScore": 1})
+    costs = [name(changes, direction="minimize") for changes in ({"blockedScore": 1}, {}, {"blockedScore": 0})]
+    assert costs[0] == costs[1] != costs[2]

@@ -3,8 +3,10 @@
 import pytest
 
 from palm_engine.core.errors import RunError
+from palm_engine.hosted.answering import Conversation, StoredAnswers, answer_all
 from palm_engine.rewards.judge.question import question
-from palm_engine.spec import JudgeReward
+from palm_engine.spec import Endpoint, JudgeReward
+from palm_engine.store import Store
 from tests.rewards.helpers import batch_of, load
 from tests.rewards.plain_vllm import plain_vllm
 from tests.tiny_models import save_chat_model
@@ -46,6 +48,22 @@ def test_scores_are_the_models_own_probabilities_of_the_choices(served, tmp_path
     assert load(tmp_path, judge=judge)(batch) == pytest.approx(wanted, abs=2e-3)
     judge["options"] = judge["options"] | {"logprobs": False}
     assert set(load(tmp_path, judge=judge)(batch)) <= {0, 0.5, 1}
+
+
+def test_a_hosted_policys_answers_are_the_models_own(served, tmp_path, monkeypatch):
+    from transformers import AutoModelForCausalLM, AutoTokenizer
+
+    monkeypatch.setenv("PALM_SECRET_KEY", "key")
+    folder, judge = served
+    tokenizer, model = AutoTokenizer.from_pretrained(folder), AutoModelForCausalLM.from_pretrained(folder)
+    messages = [{"role": "user", "content": "Why is the sky blue?"}]
+    endpoint = Endpoint(**{name: judge[name] for name in ("url", "model", "tokenSecret")})
+    kept = StoredAnswers(Store(tmp_path), "answers")
+    (answer,) = answer_all(endpoint, [Conversation(messages)], max_tokens=3, temperature=0, kept=kept)
+    prompt = tokenizer.apply_chat_template(messages, add_generation_prompt=True, return_tensors="pt")
+    ids = model.generate(**prompt, max_new_tokens=3, do_sample=False)[0, prompt["input_ids"].shape[1] :]
+    assert (answer.text.strip(), answer.tokens) == (tokenizer.decode(ids, skip_special_tokens=True).strip(), 3)
+    assert answer.truncated
 
 
 @pytest.mark.parametrize(

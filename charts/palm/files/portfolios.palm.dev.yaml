@@ -241,8 +241,8 @@ spec:
                             this when they do. With a version, the URL can move without retraining.
                         tokenSecret:
                           type: object
-                          description: A bearer token. On one machine it is read from `PALM_REWARD_TOKEN_<n>`, counting objectives
-                            from 1.
+                          description: 'A bearer token. On one machine it is read from a variable named after the Secret:
+                            `PALM_SECRET_MY_KEY` for `my-key`.'
                           properties:
                             name:
                               maxLength: 1024
@@ -364,6 +364,12 @@ spec:
                           type: integer
                           description: The judge's longest reply, with any thought.
                           default: 1024
+                        blockedScore:
+                          maximum: 1
+                          minimum: 0
+                          type: number
+                          description: The score of a response that the endpoint's content filter blocks; without it, one
+                            such response fails the task. Setting it to the worst score retrains nothing.
                       required:
                       - url
                       - model
@@ -2344,8 +2350,8 @@ spec:
                             this when they do. With a version, the URL can move without retraining.
                         tokenSecret:
                           type: object
-                          description: A bearer token. On one machine it is read from `PALM_REWARD_TOKEN_<n>`, counting objectives
-                            from 1.
+                          description: 'A bearer token. On one machine it is read from a variable named after the Secret:
+                            `PALM_SECRET_MY_KEY` for `my-key`.'
                           properties:
                             name:
                               maxLength: 1024
@@ -2467,6 +2473,12 @@ spec:
                           type: integer
                           description: The judge's longest reply, with any thought.
                           default: 1024
+                        blockedScore:
+                          maximum: 1
+                          minimum: 0
+                          type: number
+                          description: The score of a response that the endpoint's content filter blocks; without it, one
+                            such response fails the task. Setting it to the worst score retrains nothing.
                       required:
                       - url
                       - model

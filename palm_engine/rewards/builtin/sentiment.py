@@ -3,7 +3,6 @@
 from functools import cache
 from typing import Any, Literal
 
-from palm_engine.core.errors import require_extra
 from palm_engine.rewards.builtin.base import Reply
 from palm_engine.rewards.builtin.prose import Prose
 
@@ -21,7 +20,6 @@ class Sentiment(Prose):
 
 @cache
 def _analyzer() -> Any:
-    require_extra("train", "The sentiment reward", "vaderSentiment")
     from vaderSentiment.vaderSentiment import SentimentIntensityAnalyzer
 
     return SentimentIntensityAnalyzer()

@@ -5,49 +5,18 @@ import re
 from collections.abc import Sequence
 from string import ascii_uppercase
 
-from pydantic import BaseModel, Field
-
+from palm_engine.hosted.replies import Reply, Token
 from palm_engine.rewards.thoughts import without_thought
 
 _MARKS = " \t\r\n*_`\"'()[].:!-"
 _LEAD_IN = re.compile(r"[\W_]*(?:(?:the |my |final )*(?:answer|verdict|choice)(?: is\b|[*_]*:)[\W_]*)?", re.IGNORECASE)
 
 
-class _Candidate(BaseModel):
-    token: str
-    logprob: float | None = None
-
-
-class _Token(_Candidate):
-    top_logprobs: list[_Candidate] | None = None
-
-
-class _LogProbs(BaseModel):
-    content: list[_Token] | None = None
-
-
-class _Message(BaseModel):
-    content: str | None = None
-    refusal: str | None = None
-
-
-class Reply(BaseModel):
-    message: _Message
-    logprobs: _LogProbs | None = None
-    finish_reason: str | None = None
-
-
-class Completion(BaseModel):
-    """The parts of OpenAI's chat completion that matter here."""
-
-    choices: list[Reply] = Field(min_length=1)
-
-
 def score_of(reply: Reply, choices: Sequence[str]) -> float | None:
     """The mean over the choices' probabilities where the reply has them. None unless it clearly gives one choice."""
-    lines = without_thought(reply.message.content or "").strip().splitlines(keepends=True) or [""]
+    lines = without_thought(reply.message.text).strip().splitlines(keepends=True) or [""]
     # The last line of a reply that was cut off is the middle of something else.
-    places = {0} if reply.finish_reason == "length" else {0, len(lines) - 1}
+    places = {0} if reply.truncated else {0, len(lines) - 1}
     verdicts = {place: found for place in places if (found := _verdict(lines[place], choices))}
     if len({index for index, _ in verdicts.values()}) != 1:
         return None
@@ -80,7 +49,7 @@ def _plain(text: str) -> str:
     return " ".join(text.casefold().split()).lstrip(_MARKS.replace("-", "")).rstrip(_MARKS)
 
 
-def _token_at(tokens: list[_Token], ending: str) -> _Token | None:
+def _token_at(tokens: list[Token], ending: str) -> Token | None:
     """The token in which the reply's `ending` begins. Servers list a thought's tokens first, even if they hide it."""
     # The token that ends the turn may be listed too, and may hold the letter.
     while tokens and re.fullmatch(r"<.+>", tokens[-1].token):
@@ -93,7 +62,7 @@ def _token_at(tokens: list[_Token], ending: str) -> _Token | None:
     return None
 
 
-def _shares(token: _Token | None, count: int, chosen: int) -> dict[int, float]:
+def _shares(token: Token | None, count: int, chosen: int) -> dict[int, float]:
     """The probability of each choice's letter, however it is spaced or marked."""
     letters = list(ascii_uppercase[:count])
     if token is None or token.token.strip(_MARKS) != letters[chosen]:

@@ -1,12 +1,15 @@
-"""What an HTTP scorer is sent; it answers `{"scores": [number, ...]}`. docs/reward-services.md describes both."""
+"""Scores from an HTTP service, and what it is sent. docs/reward-services.md describes the protocol."""
 
+import json
 from typing import Any, Literal, Self
 
 from pydantic import BaseModel, ConfigDict, Field
 from pydantic.alias_generators import to_camel
 
+from palm_engine.hosted.service import Service
 from palm_engine.inputs.prompts import Prompt
-from palm_engine.rewards.base import Batch
+from palm_engine.rewards.base import Batch, checked_scores
+from palm_engine.spec import HttpReward
 
 
 class _Body(BaseModel):
@@ -66,3 +69,28 @@ class Request(_Body):
             truncated=[item.truncated for item in self.items],
             max_tokens=self.max_tokens,
         )
+
+
+class HttpScorer:
+    def __init__(self, reward: HttpReward, variable: str) -> None:
+        """`variable` names an environment variable that may hold the token."""
+        self._service, self._batch_size = Service("http", reward.url, reward, variable), reward.batch_size
+
+    def __call__(self, batch: Batch) -> list[float]:
+        scores: list[float] = []
+
+        async def score(start: int) -> None:
+            part = batch[start : start + self._batch_size]
+            scores.extend(checked_scores(self._scores_in(await self._service.post(Request.of(part).body())), part))
+
+        self._service.for_each(range(0, len(batch), self._batch_size), score)
+        return scores
+
+    def _scores_in(self, text: str) -> list[Any]:
+        try:
+            scores = json.loads(text)["scores"]
+        except (ValueError, LookupError, TypeError, RecursionError):
+            scores = None
+        if not isinstance(scores, list) or not all(isinstance(score, int | float | None) for score in scores):
+            raise self._service.failure(f'answered {self._service.quoted(text)!r}, not {{"scores": [number, ...]}}')
+        return scores

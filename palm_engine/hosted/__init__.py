@@ -1,0 +1,1 @@
+"""Calls the services that users name: scorers, judges and hosted policies. It needs no torch."""
