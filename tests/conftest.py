@@ -57,10 +57,19 @@ def bucket(monkeypatch):
 
 @pytest.fixture(scope="session")
 def first_release(tmp_path_factory):
-    """The source of the commit that wrote format version 1."""
-    folder = tmp_path_factory.mktemp("first-release")
-    archive = subprocess.run([require("git"), "archive", "aed28f3"], cwd=Path(__file__).parents[1], capture_output=True)
+    return _source_of("aed28f3", tmp_path_factory)
+
+
+@pytest.fixture(scope="session")
+def second_release(tmp_path_factory):
+    return _source_of("ab5f343", tmp_path_factory)
+
+
+def _source_of(commit, tmp_path_factory):
+    """A folder, named after the commit, with its files."""
+    folder = tmp_path_factory.mktemp(commit, numbered=False)
+    archive = subprocess.run([require("git"), "archive", commit], cwd=Path(__file__).parents[1], capture_output=True)
     if archive.returncode:
-        unavailable("commit aed28f3 is not in this clone; fetch the whole history")
+        unavailable(f"commit {commit} is not in this clone; fetch the whole history")
     subprocess.run(["tar", "-xC", folder], input=archive.stdout, check=True)
     return folder

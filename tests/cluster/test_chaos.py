@@ -1,4 +1,4 @@
-"""A sweep by two operators at once, under traffic, from the first release to this one, with one fault after another."""
+"""A sweep by two operators at once, under traffic, from the second release to this one, with fault after fault."""
 
 import os
 import random
@@ -7,7 +7,7 @@ from contextlib import ExitStack
 from palm_engine.records.reports import Measurement
 from tests.cluster.platforms import autoscale, await_autoscaler, backup_of, deleting_ended_jobs, evict, orphan, restore
 from tests.cluster.test_faults import survivors, traffic
-from tests.cluster.test_upgrade import images, install_first_release, start
+from tests.cluster.test_upgrade import apply_migrated, await_new_router, images, install, lasting, start
 from tests.cluster.trials import PATIENCE, Trial
 
 SEED = int(os.environ.get("PALM_CHAOS_SEED", "1"))
@@ -92,8 +92,15 @@ class Faults:
         self.namespace.kubectl("delete", "configmaps", "-l", "app.kubernetes.io/component=ledger")
         restore(self.namespace, self.old_ledger + saved)
 
+    def upgrade(self):
+        self.in_mid_training()
+        servers = self.trial.uids("pods", component="vllm")
+        self.release.upgrade(*images(self.trial.image), "operator.replicas=2")
+        await_new_router(self.trial)
+        assert servers.items() <= self.trial.uids("pods", component="vllm").items()
+
     def in_order(self):
-        """The first release meets one of the faults that it could bear, and then the upgrade comes."""
+        """The earlier release meets one of the plainer faults, and then the upgrade comes."""
         old = [self.kill_api_server, self.kill_both_operators, self.kill_one_operator, self.delete_all_pods]
         old += [self.delete_all_jobs, self.delete_one_pod, self.delete_one_job, self.evict_one_pod]
         new = [self.preempt_as_a_queue_does, self.delete_ended_jobs_at_once, self.inject_a_container_that_never_ends]
@@ -101,24 +108,23 @@ class Faults:
         self.chance.shuffle(old)
         later = old[1:] + new
         self.chance.shuffle(later)
-        return [old[0], lambda: self.release.upgrade(*images(self.trial.image), "operator.replicas=2"), *later]
+        return [old[0], self.upgrade, *later]
 
 
 def evaluations(trial):
     return {task: report.rewards for task, report in trial.ledger().reports.items() if isinstance(report, Measurement)}
 
 
-def test_chaos_loses_and_repeats_no_run_and_fails_no_request(release, new_namespace, operator_image, first_release):
+def test_chaos_loses_and_repeats_no_run_and_fails_no_request(
+    release, new_namespace, operator_image, second_release, tmp_path
+):
+    install(release, second_release, "operator.replicas=2")
     calm, wild = Trial(new_namespace(), operator_image), Trial(new_namespace(), operator_image)
-    calm.create(**SWEEP)
-    expected = calm.ready()
-    measured = evaluations(calm)
-    calm.namespace.delete("portfolio", calm.name)
-
+    manifest = start(calm, second_release, serving={"enabled": True}, **SWEEP)
     # The middle policy serves while the sweep trains. The selection leaves it out, so its server is replaced.
-    install_first_release(release, first_release, "operator.replicas=2")
     serving = {"enabled": True, "router": {"replicas": 2, "fallback": False}}
-    start(wild, first_release, search={"weights": [[4, 4]]}, serving=serving)
+    start(wild, second_release, search={"weights": [[4, 4]]}, serving=serving)
+    expected, before, measured = calm.ready(), lasting(calm), evaluations(calm)
     assert survivors(wild.ready()).isdisjoint(survivors(expected))
     (target,) = wild.uids("deployments", component="vllm")
     autoscale(wild, target, 2)
@@ -147,3 +153,8 @@ def test_chaos_loses_and_repeats_no_run_and_fails_no_request(release, new_namesp
         assert len(set(line.split())) == len(line.split()) <= SWEEP["jobs"]["parallelism"]
     await_autoscaler(wild, 2)
     assert wild.namespace.get("deployment", "demo-router")["spec"]["replicas"] == 2
+
+    # The sweep that had finished before the upgrade.
+    await_new_router(calm)
+    apply_migrated(calm, manifest, tmp_path)
+    assert lasting(calm) == before

@@ -5,7 +5,8 @@ import json
 import pytest
 import yaml
 
-from palm_engine.spec import load_manifest, parse_spec
+from palm_engine.spec import load_manifest, parse_spec, parse_stored_spec
+from palm_engine.spec.manifest import parse_portfolio
 from tests.cluster.clusters import ROOT
 from tests.cluster.manifests import tiny_portfolio
 
@@ -30,7 +31,27 @@ def test_an_example_means_the_same_on_a_cluster_as_on_one_machine(dry_run, path)
         answer = dry_run(item)
         assert answer.returncode == 0, answer.stderr
         if item["kind"] == "Portfolio":
-            assert parse_spec(json.loads(answer.stdout)["spec"]) == load_manifest(path).spec
+            assert parse_stored_spec(json.loads(answer.stdout)) == load_manifest(path).spec
+
+
+@pytest.mark.parametrize("storage", [{}, {"url": "s3://bucket/prefix"}], ids=["claim", "bucket"])
+@pytest.mark.parametrize(("made", "edited"), [("v1alpha1", "v1beta1"), ("v1beta1", "v1alpha1")])
+def test_a_portfolio_keeps_its_versions_defaults_through_an_edit_in_the_other(namespace, made, edited, storage):
+    # A pod that no node takes keeps the operator from running anything.
+    manifest = tiny_portfolio(storage=storage, jobs={"pod": {"nodeSelector": {"palm.dev/absent": "true"}}})
+    namespace.apply(manifest := manifest | {"apiVersion": f"palm.dev/{made}"})
+    namespace.patch(f"portfolios.{edited}.palm.dev", "tiny", {"spec": {"suspend": True}})
+    manifest["spec"]["suspend"] = True
+    for version in (made, edited):
+        stored = namespace.get(f"portfolios.{version}.palm.dev", "tiny")
+        assert parse_stored_spec(stored) == parse_portfolio(manifest).spec
+    namespace.wait(lambda: namespace.list("jobs"), "the operator to accept it")
+
+
+def test_the_crd_can_be_installed_by_a_client_side_apply(cluster):
+    """kubectl keeps the whole CRD in an annotation. Under another group, it is new to the API server."""
+    crd = (ROOT / "crds/portfolios.palm.dev.yaml").read_text().replace("palm.dev", "trial.palm.dev")
+    cluster.apply(yaml.safe_load(crd), options=["--dry-run=server"])
 
 
 @pytest.mark.parametrize(

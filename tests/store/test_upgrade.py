@@ -1,4 +1,4 @@
-"""A store that the first release's own code left finished, and in mid-training, under this release."""
+"""A store that an earlier release's own code left finished, and in mid-training, under this release."""
 
 import json
 import os
@@ -10,6 +10,7 @@ import time
 
 import pytest
 
+from palm_engine.cli import main
 from palm_engine.core.oracles import making
 from palm_engine.core.task_format import encode_task
 from palm_engine.evaluation.evaluator import Evaluator
@@ -44,8 +45,17 @@ def with_code_of(source):
     return os.environ | {"PYTHONPATH": str(source), "ONEDNN_MAX_CPU_ISA": "AVX2"}
 
 
+@pytest.fixture(scope="module", params=["first_release", "second_release"])
+def released(request):
+    return request.getfixturevalue(request.param)
+
+
+def unfinished_checkpoints(store):
+    return [path for path in store.glob("policies/*/checkpoints/*") if not (path.parents[1] / "model").exists()]
+
+
 @pytest.fixture(scope="module")
-def left(first_release, tmp_path_factory):
+def left(released, tmp_path_factory):
     """`done` is finished, and `going` was stopped in its third run."""
     from tests.tiny_models import save_chat_model
 
@@ -53,15 +63,16 @@ def left(first_release, tmp_path_factory):
     save_chat_model(folder / "model", layers=3)
     command = [sys.executable, "-m", "palm_engine", "run"]
     going = write_manifest(folder / "going.yaml", merged(GOING, {"jobs": {"checkpointSeconds": 0.0}}), "going")
-    options = {"cwd": folder, "env": with_code_of(first_release)}
+    options = {"cwd": folder, "env": with_code_of(released)}
     with subprocess.Popen([*command, going], **options) as process:
         store = folder / ".palm"
-        while len(list(store.glob("results/*/result.json"))) < 3 or not list(store.glob("policies/*/checkpoints/*")):
+        while len(list(store.glob("results/*/result.json"))) < 3 or not unfinished_checkpoints(store):
             assert process.poll() is None
             time.sleep(0.02)
         process.send_signal(signal.SIGTERM)
     subprocess.run([*command, write_manifest(folder / "done.yaml", DONE, "done")], check=True, **options)
-    assert "policies" not in json.loads((store / "portfolios/done/ledger.json").read_text())
+    where = [sys.executable, "-c", "import palm_engine; print(palm_engine.__file__)"]
+    assert subprocess.check_output(where, text=True, **options).startswith(str(released))
     return folder
 
 
@@ -97,8 +108,27 @@ def test_a_finished_portfolio_opens_with_its_survivors_and_nothing_to_do(folder,
     assert (outcome.survivors, steps, sampled) == (stored["survivors"], [], 0)
 
 
+def stored_work(folder):
+    paths = [path for kind in ("calibrations", "policies", "results") for path in (folder / ".palm" / kind).rglob("*")]
+    return {path: path.stat().st_mtime_ns for path in paths if path.is_file()}
+
+
+def test_palm_run_repeats_nothing_before_or_after_palm_migrate(folder, capsys):
+    manifest, before = str(folder / "done.yaml"), stored_work(folder)
+    stored = json.loads((folder / ".palm/portfolios/done/outcome.json").read_text())
+    for command in (["run", manifest], ["migrate", manifest], ["run", manifest]):
+        assert main(command) == 0, capsys.readouterr()
+    outcome = finished.load(folder / "done.yaml", None).outcome
+
+    assert "v1beta1" in (folder / "done.yaml").read_text()
+    assert before.items() <= stored_work(folder).items()
+    assert {path.parent for path in stored_work(folder)} == {path.parent for path in before}
+    assert [policy.id for policy in outcome.pool] == [policy["id"] for policy in stored["pool"]]
+    assert outcome.survivors == stored["survivors"]
+
+
 def test_a_stopped_run_goes_on_from_its_checkpoint(folder, monkeypatch):
-    (checkpoint,) = folder.glob(".palm/policies/*/checkpoints/*")
+    (checkpoint,) = unfinished_checkpoints(folder / ".palm")
 
     outcome, steps, sampled = carry_on(folder, "going", GOING, monkeypatch)
 
@@ -131,11 +161,12 @@ def test_more_prompts_cost_only_the_new_ones(folder, monkeypatch):
         assert sum(response.truncated for response in now[1:-1]) == round(old.measurement.truncated * len(was))
 
 
-def test_more_steps_carry_on_from_its_finished_runs(folder, monkeypatch):
+def test_more_steps_carry_on_from_its_finished_runs(folder, released, first_release, monkeypatch):
     outcome, steps, _ = carry_on(folder, "done", merged(DONE, {"training": {"steps": STEPS + 1}}), monkeypatch)
 
     assert steps == [STEPS, STEPS + 1] * 2
-    assert any("without its optimiser state" in warning for warning in outcome.warnings)
+    # The first release kept no finished run's checkpoint.
+    assert any("without its optimiser state" in warning for warning in outcome.warnings) == (released == first_release)
 
 
 def test_workers_and_operators_of_both_releases_understand_each_other(folder, first_release):
