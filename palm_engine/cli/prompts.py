@@ -23,7 +23,7 @@ palm prompts quiz.jsonl --prompt-template '{passage} {question} {choices:A}'
 palm prompts portfolio.yaml    # its prompts for training, and those for evaluation
 """
 
-_SOURCE_OPTIONS = ("prompt_column", "prompt_template", "answer_column", "encoding", "sheet", "limit")
+_SOURCE_OPTIONS = ("prompt_column", "prompt_template", "answer_column", "group_column", "encoding", "sheet", "limit")
 _FILE_OPTIONS = (*_SOURCE_OPTIONS, "tools", "parser")
 _SHOWN_CHARACTERS = 300
 
@@ -43,6 +43,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "--prompt-template", metavar="TEXT", help="build each prompt from columns, such as '{passage} {question}'"
     )
     parser.add_argument("--answer-column", metavar="NAME", help="the column with the reference answer")
+    parser.add_argument("--group-column", metavar="NAME", help="the column that names each prompt's group")
     parser.add_argument(
         "--encoding", metavar="NAME", help="the file's encoding where it is not Unicode, such as cp1252"
     )
@@ -145,6 +146,8 @@ def _fields(prompt: Prompt) -> Iterator[tuple[str, str]]:
             yield "(call)", json.dumps(call["function"], ensure_ascii=False)
     if prompt.answer is not None:
         yield "(answer)", prompt.answer
+    if prompt.group is not None:
+        yield "(group)", prompt.group
 
 
 def _one_line(text: str) -> str:

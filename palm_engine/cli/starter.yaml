@@ -21,7 +21,7 @@ spec:
     - name: detail
       builtin: {name: detail}
 
-  # A quarter of these are held out for evaluation. Use hundreds of your own:
+  # About a fifth of these are held out for evaluation. Use hundreds of your own:
   #   - file: prompts.jsonl
   #   - {dataset: openai/gsm8k, config: main}
   prompts:

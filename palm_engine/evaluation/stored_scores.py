@@ -4,6 +4,7 @@ They lie in `results/<evaluation>/`: in parts while it goes on, and in `response
 """
 
 from collections.abc import Callable, Iterator
+from dataclasses import replace
 
 from palm_engine.core.digests import digest
 from palm_engine.inputs.prompts import Prompt
@@ -16,7 +17,8 @@ _PART = "part-"
 
 
 def response_key(prompt: Prompt, sample: int) -> str:
-    return digest(prompt.document(), sample)
+    # The model never sees the group, so naming one samples nothing again.
+    return digest(replace(prompt, group=None).document(), sample)
 
 
 def sampling_name(spec: PortfolioSpec) -> str:

@@ -22,7 +22,7 @@ from palm_engine.spec import Prompts, PromptSource
 from palm_engine.store import Store
 
 # Raise this when the readers learn new warnings: remembered files are then read once more, to the same prompts.
-_WARNINGS_VERSION = 3
+_WARNINGS_VERSION = 4
 
 
 class _Reader(Protocol):
@@ -57,7 +57,7 @@ def check_settings(source: PromptSource) -> None:
     for setting, applies in (
         ("config", source.dataset), ("split", source.dataset), ("revision", source.dataset), ("encoding", source.file),
         ("sheet", source.file), ("promptColumn", not source.inline), ("promptTemplate", not source.inline),
-        ("answerColumn", not source.inline),
+        ("answerColumn", not source.inline), ("groupColumn", not source.inline),
     ):  # fmt: skip
         if setting in source.changed() and not applies:
             raise InputError(f"{setting} does not apply to this kind of source; remove it")
@@ -96,7 +96,7 @@ def read_split(prompts: Prompts, read: _Reader, needed_by: str | None = None, ke
     warnings = [warning for part in found for warning in part.warnings]
     del found
     try:
-        split = split_prompts(train, evaluation, prompts.holdout, prompts.system)
+        split = split_prompts(train, evaluation, prompts.holdout, prompts.system, prompts.holdout_share)
     except InputError as error:
         # A warning may say why there are too few prompts.
         raise InputError("\n".join([str(error), *warnings[:2]])) from None

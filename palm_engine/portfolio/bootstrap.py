@@ -9,8 +9,8 @@ from numpy.typing import ArrayLike, NDArray
 
 from palm_engine.portfolio.arrays import Floats
 from palm_engine.portfolio.groups import Groups
+from palm_engine.records.estimates import FEWEST_PROMPTS
 
-FEWEST_PROMPTS = 10
 # Policies whose values at a weight are within this many standard errors could have been chosen for each other.
 TIE = 3.0
 

@@ -5,6 +5,8 @@ from dataclasses import dataclass
 
 CONFIDENCE = 0.95
 RISK = 1 - CONFIDENCE
+# For a bound. Where prompts come in groups, it takes as many groups.
+FEWEST_PROMPTS = 10
 
 
 @dataclass(frozen=True)

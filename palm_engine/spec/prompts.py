@@ -31,6 +31,9 @@ class PromptSource(Section):
     for each item; `{choices:A}` letters the lines, and `{choices:0}` or `{choices:1}` numbers them."""
     answer_column: Text | None = None
     """The column that holds the reference answer."""
+    group_column: Text | None = None
+    """The column that names each prompt's group, such as its passage or its conversation. A group is held out whole,
+    and the gap bound does not take its prompts as independent."""
     encoding: Text | None = None
     """The file's encoding, where it is not Unicode."""
     sheet: Text | None = None
@@ -54,10 +57,13 @@ class Prompts(Section):
     train: list[PromptSource] = Field(min_length=1, max_length=16)
     """The sources of the training prompts, joined in order."""
     evaluation: list[PromptSource] = Field(default_factory=list, max_length=16)
-    """The sources of the evaluation prompts, joined in order. Without any, `holdout` prompts are set aside from
-    `train`."""
+    """The sources of the evaluation prompts, joined in order. Without any, some prompts of `train` are held
+    out."""
     holdout: int = Field(200, ge=2)
-    """How many prompts to set aside, but never more than a quarter of them."""
+    """The most held-out prompts to evaluate on, though a group is never split."""
+    holdout_share: float = Field(0, ge=0, le=0.5)
+    """The share of the prompts to hold out. Each stays on its side when others are added. With 0, `holdout` prompts are
+    held out, but at most a quarter, and adding prompts changes which."""
     system: str | None = Field(None, max_length=16384)
     """A system message for prompts that have none."""
     keep_system_messages: bool = True

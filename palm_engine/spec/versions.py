@@ -21,6 +21,8 @@ LATEST_API_VERSION = f"{GROUP}/{LATEST_VERSION}"
 NEW_DEFAULTS: dict[str, str | float | bool] = {
     "objectives[].python.arguments": "trl",
     "prompts.parser": "v2",
+    "prompts.holdout": 2000,
+    "prompts.holdoutShare": 0.2,
     "evaluation.sampler": "auto",
     "selection.scale": "front",
     "storage.modelCache": True,

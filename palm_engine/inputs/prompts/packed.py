@@ -26,7 +26,9 @@ class PackedPrompts(Sequence[Prompt]):
         first = prompt.messages[0]
         is_one_question = len(prompt.messages) == 1 and first["role"] == "user"
         messages = first["content"] if is_one_question else prompt.messages
-        self._buffer += marshal.dumps((messages, prompt.answer, prompt.tools, prompt.columns, prompt.text))
+        self._buffer += marshal.dumps(
+            (messages, prompt.answer, prompt.tools, prompt.columns, prompt.text, prompt.group)
+        )
         self._offsets.append(len(self._buffer))
 
     def __len__(self) -> int:

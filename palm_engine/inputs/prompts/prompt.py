@@ -16,6 +16,8 @@ class Prompt:
     """The source's row by column name, in JSON's types. Kept only for rewards that read it."""
     text: str | None = None
     """The prompt as the source wrote it, if that was plain text and no list of messages. Kept with `columns`."""
+    group: str | None = None
+    """Names the prompts that it belongs with. Kept only with `groupColumn`."""
 
     def with_system(self, system: str | None) -> Self:
         if not system or self.messages[0]["role"] == "system":
@@ -24,9 +26,9 @@ class Prompt:
 
     def extras(self) -> dict[str, Any]:
         """The fields that are kept only on request, where they are set."""
-        if self.tools is None and self.columns is None and self.text is None:
+        if self.tools is None and self.columns is None and self.text is None and self.group is None:
             return {}
-        fields = (("tools", self.tools), ("columns", self.columns), ("text", self.text))
+        fields = (("tools", self.tools), ("columns", self.columns), ("text", self.text), ("group", self.group))
         return {name: value for name, value in fields if value is not None}
 
     def document(self) -> dict[str, Any]:

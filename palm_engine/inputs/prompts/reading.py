@@ -102,7 +102,7 @@ def prompts_in(
 
 def _reading(source: PromptSource) -> Reading:
     columns = header_columns(source)
-    has_columns = bool(source.prompt_column or source.prompt_template or source.answer_column)
+    has_columns = bool(source.prompt_column or source.prompt_template or source.answer_column or source.group_column)
     return Reading(
         MAX_BYTES,
         MAX_ROWS,

@@ -10,6 +10,7 @@ from palm_engine.inputs.prompts import conversations
 from palm_engine.inputs.prompts.answers import Answers
 from palm_engine.inputs.prompts.cells import as_json, by_key, cell_at, clean, is_given
 from palm_engine.inputs.prompts.conversations import Turn, messages_of, text_of, transcript, turns_of
+from palm_engine.inputs.prompts.grouping import Grouping
 from palm_engine.inputs.prompts.options import Options
 from palm_engine.inputs.prompts.prompt import Prompt
 from palm_engine.inputs.prompts.requests import parts_of, request_in
@@ -34,6 +35,9 @@ class RowReader:
         self._answers = Answers(untyped, shape.answer_named, options.keep_columns, notes)
         self.survey = Survey(shape)
         self._used: dict[str, dict[str, None]] = {"prompt": {}, "system message": {}, "tools": {}, "answer": {}}
+        self._grouping = Grouping(shape.group, notes)
+        if shape.group:
+            self._used["group"] = {column_key(shape.group): None}
         self._material_left_out: dict[str, None] = {}
         self.shape = shape
         self.adopt(shape, "")
@@ -66,7 +70,7 @@ class RowReader:
             if not (messages := self._messages(turns)):
                 return None
             self.survey.add(messages, {})
-            return Prompt(messages, None, None, *self._kept({}, text))
+            return self._grouping.with_group(Prompt(messages, None, None, *self._kept({}, text)), {})
         row = by_key(value)
         self.survey.look_for_paths(row)
         if self._outer_keys.isdisjoint(row):
@@ -89,7 +93,7 @@ class RowReader:
         if not self._options.drop_system:
             prompt = prompt.with_system(self._system(row, used))
         self.survey.add(prompt.messages, row)
-        return prompt
+        return self._grouping.with_group(prompt, row)
 
     def finish(self) -> str:
         """Warn of columns that the prompts seem to need, and say in one line what was read."""
@@ -103,6 +107,7 @@ class RowReader:
         uses = [f"the {use} from {listed(names.get(k, k) for k in keys)}" for use, keys in self._used.items() if keys]
         used = {head for keys in self._used.values() for key in keys for head in heads(key)}
         self.survey.warn(self.shape, used, self._notes)
+        self._grouping.finish()
         unused = listed(name for key, name in names.items() if key not in used)
         if not uses:
             return "no columns, so each line or item is a prompt"

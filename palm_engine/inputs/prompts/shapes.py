@@ -34,6 +34,8 @@ class Shape:
     template: Template | None = None
     prompt_named: bool = False
     answer_named: bool = False
+    group: str | None = None
+    """The column that names each prompt's group."""
 
 
 def header_columns(source: PromptSource) -> frozenset[str]:
@@ -43,7 +45,7 @@ def header_columns(source: PromptSource) -> frozenset[str]:
 
 
 def named_columns(source: PromptSource) -> list[str]:
-    return [*_prompt_columns(source, _template(source)), *filter(None, [source.answer_column])]
+    return [*_prompt_columns(source, _template(source)), *filter(None, [source.answer_column, source.group_column])]
 
 
 def deciding_columns(source: PromptSource) -> set[str]:
@@ -65,7 +67,7 @@ def recognise(columns: Iterable[str], source: PromptSource) -> Shape:
         raise InputError(f"{quoted(source.answer_column)} is named as both the prompt and the answer; change one")
     candidates = [answer] if answer else ANSWER_COLUMNS
     answers = [key for key in candidates if key not in prompts and not names.keys().isdisjoint(heads(key))]
-    return Shape(names, tuple(prompts), tuple(answers), template, bool(named), bool(answer))
+    return Shape(names, tuple(prompts), tuple(answers), template, bool(named), bool(answer), source.group_column)
 
 
 def _template(source: PromptSource) -> Template | None:
