@@ -490,6 +490,12 @@ spec:
                           minLength: 1
                           type: string
                           description: The column that holds the reference answer.
+                        groupColumn:
+                          maxLength: 1024
+                          minLength: 1
+                          type: string
+                          description: The column that names each prompt's group, such as its passage or its conversation.
+                            A group is held out whole, and the gap bound does not take its prompts as independent.
                         encoding:
                           maxLength: 1024
                           minLength: 1
@@ -567,6 +573,12 @@ spec:
                           minLength: 1
                           type: string
                           description: The column that holds the reference answer.
+                        groupColumn:
+                          maxLength: 1024
+                          minLength: 1
+                          type: string
+                          description: The column that names each prompt's group, such as its passage or its conversation.
+                            A group is held out whole, and the gap bound does not take its prompts as independent.
                         encoding:
                           maxLength: 1024
                           minLength: 1
@@ -586,13 +598,20 @@ spec:
                         message: give exactly one of file, dataset, inline
                     maxItems: 16
                     type: array
-                    description: The sources of the evaluation prompts, joined in order. Without any, `holdout` prompts are
-                      set aside from `train`.
+                    description: The sources of the evaluation prompts, joined in order. Without any, some prompts of `train`
+                      are held out.
                   holdout:
                     minimum: 2
                     type: integer
-                    description: How many prompts to set aside, but never more than a quarter of them.
+                    description: The most held-out prompts to evaluate on, though a group is never split.
                     default: 200
+                  holdoutShare:
+                    maximum: 0.5
+                    minimum: 0
+                    type: number
+                    description: The share of the prompts to hold out. Each stays on its side when others are added. With
+                      0, `holdout` prompts are held out, but at most a quarter, and adding prompts changes which.
+                    default: 0
                   system:
                     maxLength: 16384
                     type: string
@@ -2599,6 +2618,12 @@ spec:
                           minLength: 1
                           type: string
                           description: The column that holds the reference answer.
+                        groupColumn:
+                          maxLength: 1024
+                          minLength: 1
+                          type: string
+                          description: The column that names each prompt's group, such as its passage or its conversation.
+                            A group is held out whole, and the gap bound does not take its prompts as independent.
                         encoding:
                           maxLength: 1024
                           minLength: 1
@@ -2676,6 +2701,12 @@ spec:
                           minLength: 1
                           type: string
                           description: The column that holds the reference answer.
+                        groupColumn:
+                          maxLength: 1024
+                          minLength: 1
+                          type: string
+                          description: The column that names each prompt's group, such as its passage or its conversation.
+                            A group is held out whole, and the gap bound does not take its prompts as independent.
                         encoding:
                           maxLength: 1024
                           minLength: 1
@@ -2695,13 +2726,20 @@ spec:
                         message: give exactly one of file, dataset, inline
                     maxItems: 16
                     type: array
-                    description: The sources of the evaluation prompts, joined in order. Without any, `holdout` prompts are
-                      set aside from `train`.
+                    description: The sources of the evaluation prompts, joined in order. Without any, some prompts of `train`
+                      are held out.
                   holdout:
                     minimum: 2
                     type: integer
-                    description: How many prompts to set aside, but never more than a quarter of them.
-                    default: 200
+                    description: The most held-out prompts to evaluate on, though a group is never split.
+                    default: 2000
+                  holdoutShare:
+                    maximum: 0.5
+                    minimum: 0
+                    type: number
+                    description: The share of the prompts to hold out. Each stays on its side when others are added. With
+                      0, `holdout` prompts are held out, but at most a quarter, and adding prompts changes which.
+                    default: 0.2
                   system:
                     maxLength: 16384
                     type: string

@@ -77,10 +77,11 @@ def test_held_out_prompts_beyond_the_limit_are_not_trained_on():
     assert limited.warnings[0].startswith(f"{len(whole.evaluation) - 20} held-out prompts are beyond")
 
 
-def test_a_share_that_covers_too_few_prompts_holds_out_two_and_says_so():
+def test_a_share_that_covers_too_few_prompts_is_named():
     split = split_prompts(numbered(20), [], 200, share=1e-6)
     assert (len(split.train), len(split.evaluation)) == (18, 2)
     assert "may go to training when prompts are added" in split.warnings[0]
+    assert "and a gap bound takes 10; raise it" in split_prompts(numbered(60), [], 200, share=0.08).warnings[0]
 
 
 @pytest.mark.parametrize(("size", "holdout", "held"), [(4, 50, 13), (20, 50, 10), (2, 200, 15)])

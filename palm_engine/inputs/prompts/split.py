@@ -130,6 +130,10 @@ def _held_out(train: Sequence[Prompt], rows: _Rows, holdout: int, share: float) 
             f"spec.prompts.holdoutShare covers fewer than two of the {len(smallest)} {what}, so two are held out, "
             "which may go to training when prompts are added; raise it, or give more prompts"
         )
+    elif count < FEWEST_PROMPTS <= len(smallest) // _HOLDOUT_DIVISOR and not rows.has_groups:
+        warnings.append(
+            f"spec.prompts.holdoutShare covers {count} prompts, and a gap bound takes {FEWEST_PROMPTS}; raise it"
+        )
     taken, evaluated = _whole_units(smallest[: min(count, holdout)], rows, holdout)
 
     def excludes(_: bytes, unit: bytes) -> bool:
