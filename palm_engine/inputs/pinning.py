@@ -1,6 +1,6 @@
 """The pin task, and the same checks without a store."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from functools import partial
 from itertools import chain
 from pathlib import Path
@@ -23,7 +23,7 @@ from palm_engine.inputs.prompt_sets import (
     read_source,
     read_split,
 )
-from palm_engine.inputs.prompts import Prompt
+from palm_engine.inputs.prompts import Prompt, stored_prompts
 from palm_engine.inputs.prompts.options import Options
 from palm_engine.inputs.reward_bases import with_base
 from palm_engine.inputs.scorers import scorer_digest
@@ -61,6 +61,8 @@ def pin_sources(workspace: Workspace, task: Task) -> Sources:
             pins[model.name, model.revision] = Pin(digest=pin.commit, hub=True)
             warnings += pin.warnings
     prompts = pin_prompts(spec.prompts, root, store, task.refresh, needing_answers(spec), rewards.needs_columns(spec))
+    digests = (prompts.train, prompts.evaluation)
+    _check_prompts(spec, root, lambda: (prompt for name in digests if name for prompt in stored_prompts(store, name)))
     for field, model, _ in _models(spec):
         if field in folders:
             with naming(field):
@@ -116,6 +118,7 @@ def check_sources(spec: PortfolioSpec, root: Path) -> Checked:
     notes, keep_columns = _reward_warnings(spec, root), rewards.needs_columns(spec)
     if len(here) == len(spec.prompts.train) + len(spec.prompts.evaluation):
         split = read_split(spec.prompts, read, needed_by, keep_columns)
+        _check_prompts(spec, root, lambda: chain(split.train, split.evaluation))
         notes, longest = notes + split.warnings, max(map(_rough_tokens, chain(split.train, split.evaluation)))
     else:
         options = Options.of(spec.prompts, keep_columns)
@@ -138,6 +141,12 @@ def needing_answers(spec: PortfolioSpec) -> str | None:
 
 def _reward_warnings(spec: PortfolioSpec, root: Path) -> list[str]:
     return [warning for objective in spec.objectives for warning in rewards.setting_warnings(objective, root)]
+
+
+def _check_prompts(spec: PortfolioSpec, root: Path, prompts: Callable[[], Iterator[Prompt]]) -> None:
+    for index, objective in enumerate(spec.objectives):
+        with naming(f"spec.objectives[{index}]"):
+            rewards.check_prompts(objective, root, prompts())
 
 
 def _check_here(spec: PortfolioSpec, root: Path) -> dict[str, Path]:

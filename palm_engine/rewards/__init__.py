@@ -1,15 +1,16 @@
 """How answers are scored. Importing this loads no torch; a reward model does, when it is loaded."""
 
+from collections.abc import Iterable
 from pathlib import Path
 
 from palm_engine.core.errors import RunError
 from palm_engine.inputs.fingerprints import locate
-from palm_engine.inputs.prompts import stored_prompts
+from palm_engine.inputs.prompts import Prompt, stored_prompts
 from palm_engine.records.reports import Pin, Sources
 from palm_engine.rewards.arguments import trl_arguments
 from palm_engine.rewards.base import Batch, Reward, Sampled, Scorer, naming
 from palm_engine.rewards.builtin import builtin_scorer
-from palm_engine.rewards.cautions import score_warnings, setting_warnings
+from palm_engine.rewards.cautions import check_columns, score_warnings, setting_warnings
 from palm_engine.rewards.code import find_code
 from palm_engine.rewards.python import check_function, function_scorer
 from palm_engine.rewards.thoughts import KNOWN_MARKERS, answers_of
@@ -18,8 +19,8 @@ from palm_engine.store import Store
 from palm_engine.store.workspace import Workspace
 
 __all__ = [
-    "Batch", "Reward", "Sampled", "check_objective", "code_digest", "load_rewards", "needs_answers", "needs_columns",
-    "release_rewards", "score_warnings", "setting_warnings",
+    "Batch", "Reward", "Sampled", "check_objective", "check_prompts", "code_digest", "load_rewards", "needs_answers",
+    "needs_columns", "release_rewards", "score_warnings", "setting_warnings",
 ]  # fmt: skip
 
 _loaded: dict[tuple[object, ...], Reward] = {}
@@ -63,6 +64,13 @@ def check_objective(objective: Objective, root: Path) -> None:
             from palm_engine.rewards.judge.scorer import check_judge
 
             check_judge(objective.judge)
+
+
+def check_prompts(objective: Objective, root: Path, prompts: Iterable[Prompt]) -> None:
+    """Refuse prompts that lack what the reward needs. They are read only as far as it takes."""
+    if objective.python and objective.python.follows_trl:
+        with naming(objective.name):
+            check_columns(objective.python, root, prompts)
 
 
 def code_digest(objective: Objective, root: Path, store: Store) -> str:

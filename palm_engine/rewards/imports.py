@@ -43,16 +43,16 @@ def find_module(name: str, path: list[str]) -> Module | None:
     return Module(name, file, tuple(spec.submodule_search_locations or ()))
 
 
-def reachable(entry: Module, path: list[str]) -> list[Module]:
+def reachable(entry: Module, path: list[str], folder: str) -> list[Module]:
     """The user's own modules that `entry` may import, in any branch or function, directly or through each other.
 
-    The last folder of `path` is that of the reward. A reward given as a file has an empty name.
+    `folder` is that of the reward. A reward given as a file has an empty name.
     """
     found: dict[str, Module | None] = {entry.name: entry}
     waiting = [entry]
     while waiting:
         module = waiting.pop()
-        for name in _with_parents([module.name, *_imported_by(module, path)]):
+        for name in _with_parents([module.name, *_imported_by(module, path, folder)]):
             if name not in found:
                 candidate = find_module(name, path)
                 found[name] = candidate if candidate and _is_own(candidate, entry) else None
@@ -69,6 +69,21 @@ def syntax_tree(file: Path) -> ast.Module:
         return ast.Module([], [])
 
 
+def shadowed(files: list[Path], path: list[str], folder: str) -> dict[str, Path]:
+    """The modules in `folder` that the files import by name, but that `path` leads away from."""
+    names = {name.partition(".")[0] for file in files for name in _imported_by(Module("", file), path, folder)}
+    beside = {name: Path(folder, f"{name}.py") for name in sorted(names)}
+    return {
+        name: file
+        for name, file in beside.items()
+        if file.is_file() and file not in files and (found := find_module(name, path)) and found.file != file
+    }
+
+
+def is_installed(place: Path) -> bool:
+    return not _INSTALLED.isdisjoint(place.parts)
+
+
 def is_shipped(name: str) -> bool:
     return name.partition(".")[0] in _SHIPPED
 
@@ -80,7 +95,7 @@ def _is_own(module: Module, entry: Module) -> bool:
     if top == entry.name.partition(".")[0]:
         return True
     places = [module.file] if module.file else map(Path, module.folders)
-    return top not in sys.stdlib_module_names and any(_INSTALLED.isdisjoint(place.parts) for place in places)
+    return top not in sys.stdlib_module_names and not all(map(is_installed, places))
 
 
 def _with_parents(names: list[str]) -> Iterator[str]:
@@ -88,7 +103,7 @@ def _with_parents(names: list[str]) -> Iterator[str]:
         yield from (".".join(parts[: count + 1]) for count in range(len(parts)))
 
 
-def _imported_by(module: Module, path: list[str]) -> Iterator[str]:
+def _imported_by(module: Module, path: list[str], folder: str) -> Iterator[str]:
     """Candidates: `from a import b` gives `a.b`, which may or may not be a module."""
     for node in ast.walk(syntax_tree(module.file)) if module.file else ():
         if isinstance(node, ast.Import):
@@ -102,9 +117,11 @@ def _imported_by(module: Module, path: list[str]) -> Iterator[str]:
             if isinstance(name, ast.Constant) and isinstance(name.value, str):
                 plain = name.value.lstrip(".")
                 yield _absolute(plain, len(name.value) - len(plain), module.package)
-            else:
-                # The name is computed, so it may be that of any module beside this one.
+            # The name is computed, so it may be that of any module beside this one.
+            elif module.package:
                 yield from _members(module.package, path)
+            else:
+                yield from (member.name for member in pkgutil.iter_modules([folder]))
 
 
 def _called(call: ast.Call) -> str | None:
@@ -119,10 +136,8 @@ def _absolute(name: str, level: int, package: str) -> str:
 
 
 def _members(package: str, path: list[str]) -> Iterator[str]:
-    """Every module in and below a package or, without one, those in the reward's folder."""
-    if not package:
-        yield from (member.name for member in pkgutil.iter_modules(path[-1:]))
-    elif found := find_module(package, path):
+    """Every module in and below a package."""
+    if found := find_module(package, path):
         for member in pkgutil.iter_modules(found.folders):
             yield f"{package}.{member.name}"
             if member.ispkg:

@@ -29,10 +29,11 @@ def check_function(reward: PythonReward, root: Path) -> None:
 
 
 def function_scorer(reward: PythonReward, code: Code, offered: Arguments = PALM_ARGUMENTS) -> Scorer:
-    found = getattr(code.load(), code.function, None)
-    if not callable(found):
-        raise InputError(f"python.function: {code.file} defines no function named {code.function}")
-    function, options = _made(found, reward)
+    with code.in_force():
+        found = getattr(code.load(), code.function, None)
+        if not callable(found):
+            raise InputError(f"python.function: {code.file} defines no function named {code.function}")
+        function, options = _made(found, reward)
     wanted = _wanted(function, options, offered, reward)
     # One loop for all calls, as an async function may keep a client that is bound to it.
     runner = asyncio.Runner()
@@ -40,8 +41,9 @@ def function_scorer(reward: PythonReward, code: Code, offered: Arguments = PALM_
     def score(batch: Batch) -> Any:
         given = {name: make(batch) for name, make in wanted.items()}
         try:
-            scores = function(**given, **options)
-            return runner.run(scores) if inspect.iscoroutine(scores) else scores
+            with code.in_force():
+                scores = function(**given, **options)
+                return runner.run(scores) if inspect.iscoroutine(scores) else scores
         except (AttributeError, KeyError, TypeError) as error:
             if not reward.follows_trl:
                 error.add_note(AS_IN_TRL)

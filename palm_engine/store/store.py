@@ -9,6 +9,7 @@
     results/<task>/result.json       written last: a task is finished when this exists
     selections/<task>.json           the survivors of a pool
     weights/<setup>/                 the weights that were tried with one training set-up
+    reward-code/                     which state of a Python reward's code is named after its main file alone
     leases/<task>/                   who is working on a task
     portfolios/<name>/               what `palm run` remembers and chose
 

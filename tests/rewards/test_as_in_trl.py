@@ -178,7 +178,7 @@ def test_text_prompts_give_text_as_in_trl(tmp_path, model):
     [
         ("plain_words", "palm", RunError, "no attribute 'split'; .*python.arguments: trl"),
         ("some_rows", "palm", InputError, "'level'.*python.arguments: trl"),
-        ("absent", "trl", InputError, "'difficulty'; it is given its options and .*Must Contain"),
+        ("absent", "trl", InputError, "requires difficulty, but the prompts have no such column .*Must Contain"),
         ("think_format_reward", "trl", RunError, "trl-chat"),
         ("Counter", "trl", InputError, "python.options: cannot make .*'letter'"),
     ],

@@ -25,8 +25,7 @@ def test_a_function_gets_what_trl_would_give_it_and_its_options(function):
         options={"scale": 2},
     )
     assert reward(batch_of("It is 4", question="2+2?", answer="4")) == [1.0]
-    module = next(m for name, m in reversed(sys.modules.items()) if name.startswith("_palm_reward_"))
-    assert module.score.given == {
+    assert sys.modules["mine"].score.given == {
         "prompts": [[{"role": "user", "content": "2+2?"}]],
         "completions": [[{"role": "assistant", "content": "It is 4"}]],
         "completion_ids": [[7, 7, 7]],
