@@ -19,8 +19,10 @@ from palm_engine.runtime.finished import Finished, load
 from palm_engine.runtime.project import Project
 from palm_engine.serving.allotment import this_machine
 from palm_engine.serving.router.keys import parse_keys
+from palm_engine.serving.router.table import Table
 from palm_engine.serving.supervisor import Supervisor
 from palm_engine.serving.vllm import servers_for
+from palm_engine.store import DraftStore
 from palm_engine.store.workspace import Workspace
 
 EXAMPLES = """
@@ -49,7 +51,7 @@ def run(args: argparse.Namespace) -> int:
     require_extra("serve", "palm serve", "vllm")
     _check_keys(finished, args.host)
     signal.signal(signal.SIGTERM, signal.default_int_handler)
-    supervisor = Supervisor(args.host, args.port, project.folder, this_machine(), _say)
+    supervisor = Supervisor(args.host, args.port, _folder(project), this_machine(), _say)
     with suppress(KeyboardInterrupt), closing(supervisor):
         _serve(supervisor, finished)
         while True:
@@ -60,6 +62,14 @@ def run(args: argparse.Namespace) -> int:
                 finished = _follow(supervisor, finished, lambda: load(args.file, args.store))
     _say("Stopped.")
     return 0
+
+
+def _folder(project: Project) -> Path:
+    """If it cannot be made, the supervisor finds another."""
+    try:
+        return project.folder
+    except OSError as error:
+        return Path(error.filename)
 
 
 def _check_keys(finished: Finished, host: str) -> None:
@@ -85,7 +95,8 @@ def _check_folders(finished: Finished) -> None:
         for artifact in (server.model, server.tokenizer, *server.adapters.values())
     }
     models = [spec.model, *(policy.model for policy in spec.policies), *(each.expert for each in spec.objectives)]
-    workspace = Workspace(spec, finished.store, finished.root, scratch=finished.root)
+    # The store may be read-only, and a fingerprint is otherwise remembered there.
+    workspace = Workspace(spec, DraftStore(finished.store.url), finished.root, scratch=finished.root)
     for model, pin in zip(models, [sources.model, *sources.policies, *sources.experts], strict=True):
         if model and pin and model.name in used:
             locate(workspace, model, pin)
@@ -119,7 +130,7 @@ def _serve(supervisor: Supervisor, finished: Finished) -> None:
     routes = supervisor.serve(portfolio.metadata.name, portfolio.spec, finished.outcome, finished.store, finished.root)
     host = f"[{supervisor.address}]" if ":" in supervisor.address else supervisor.address
     url, names = f"http://{host}:{supervisor.port}", routes.objectives
-    models = [routes.name, *routes.profiles, *(policy.name or policy.id for policy in routes.policies)]
+    models = [routes.name, *routes.profiles, *Table(routes).names.values()]
     _say(f"Serving {routes.name} at {url}/v1, with a playground at {url}/")
     _say(f"  model: {', '.join(models)}, or a preference such as {names[0]}=0.7,{names[1]}=0.3")
     for policy, route in zip(finished.outcome.portfolio, routes.policies, strict=True):

@@ -5,6 +5,7 @@ import os
 import re
 import subprocess
 from collections import Counter
+from collections.abc import Iterable
 from pathlib import Path
 
 
@@ -20,6 +21,17 @@ def describe_gpus() -> str:
     """Each kind of GPU in this machine, with its memory, compute capability and driver."""
     kinds = Counter(_ask_the_driver("name,memory.total,compute_cap,driver_version"))
     return "; ".join(f"{count} × {kind}" for kind, count in kinds.items())
+
+
+def gpu_memory(gpus: Iterable[str]) -> list[tuple[int, int]]:
+    """The free and the total MiB of those GPUs, named as in CUDA_VISIBLE_DEVICES, for which the driver tells."""
+    rows = [line.split(", ") for line in _ask_the_driver("index,uuid,memory.free,memory.total")]
+    return [
+        (int(free.split()[0]), int(total.split()[0]))
+        for gpu in gpus
+        for index, uuid, free, total in (row for row in rows if len(row) == 4)
+        if (gpu == index or uuid.startswith(gpu)) and free.endswith(" MiB") and total.endswith(" MiB")
+    ]
 
 
 def _ask_the_driver(fields: str) -> list[str]:

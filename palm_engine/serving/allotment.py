@@ -1,13 +1,16 @@
 """How one machine's GPUs or cores are divided among the vLLM servers."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, replace
 
+from palm_engine.core.errors import RunError
 from palm_engine.core.hardware import has_cpu_vllm, processor_has_bfloat16, usable_cores, visible_gpus
 from palm_engine.serving.vllm import Server, vllm_environment
 from palm_engine.spec import PortfolioSpec
 
-_USABLE_GPU_MEMORY = 0.9
+_LEAST_GPU_MEMORY, _USABLE_GPU_MEMORY = 0.005, 0.9
+# vLLM measures the free memory once its own CUDA context has taken some.
+_CONTEXT_MIB = 1024
 
 
 @dataclass(frozen=True)
@@ -26,6 +29,8 @@ class Placement:
     environment: dict[str, str]
     gpus: tuple[str, ...]
     description: str
+    sharers: int = 1
+    """The servers on its GPUs, itself included."""
 
 
 def this_machine() -> Machine:
@@ -47,10 +52,26 @@ def place(servers: Sequence[Server], spec: PortfolioSpec, machine: Machine) -> l
         slot = index % slots
         gpus = tuple(machine.gpus[slot * width : (slot + 1) * width])
         sharers = len(range(slot, len(servers), slots))
-        options = ["--gpu-memory-utilization", f"{_USABLE_GPU_MEMORY / sharers:.3f}"] if sharers > 1 else []
         description = f"{f'1/{sharers} of ' if sharers > 1 else ''}GPU {', '.join(gpus)}"
-        placements.append(_placed(server, spec, gpus, options, {}, description))
+        placements.append(replace(_placed(server, spec, gpus, [], {}, description), sharers=sharers))
     return placements
+
+
+def with_free_memory(placement: Placement, memory: Iterable[tuple[int, int]], still_to_start: int) -> Placement:
+    """vLLM refuses to start unless its share of a GPU's whole memory is free, and a desktop may hold some.
+
+    `memory` has the free and the total MiB of each of its GPUs. `still_to_start` counts this server too.
+    """
+    if not placement.gpus:
+        return placement
+    free = ((free / still_to_start - _CONTEXT_MIB) / total for free, total in memory)
+    share = min([_USABLE_GPU_MEMORY / placement.sharers, *free])
+    if share < _LEAST_GPU_MEMORY:
+        gpus = ", ".join(placement.gpus)
+        remedy = "stop what else uses it (see nvidia-smi), or choose another with CUDA_VISIBLE_DEVICES"
+        raise RunError("GpuInUse", f"GPU {gpus} has too little free memory for vLLM; {remedy}")
+    options = ["--gpu-memory-utilization", f"{share:.3f}"]
+    return replace(placement, spec=_with_options(placement.spec, len(placement.gpus), options))
 
 
 def _placed(
@@ -61,6 +82,11 @@ def _placed(
     environment: dict[str, str],
     description: str,
 ) -> Placement:
-    serving = spec.serving.model_copy(update={"gpus": len(gpus), "extra_args": [*options, *spec.serving.extra_args]})
-    spec = spec.model_copy(update={"serving": serving})
+    spec = _with_options(spec, len(gpus), options)
     return Placement(server, spec, {**vllm_environment(spec), **environment}, gpus, description)
+
+
+def _with_options(spec: PortfolioSpec, gpus: int, options: list[str]) -> PortfolioSpec:
+    """The user's own options come later, and so win."""
+    serving = spec.serving.model_copy(update={"gpus": gpus, "extra_args": [*options, *spec.serving.extra_args]})
+    return spec.model_copy(update={"serving": serving})

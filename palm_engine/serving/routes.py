@@ -23,6 +23,8 @@ if TYPE_CHECKING:
 
 ASLEEP_FILE = "asleep.json"
 """Beside the routes, if there is one."""
+CHECK_SECONDS = 120
+"""The longest that a router keeps its old routes while the new ones' probes are unanswered."""
 
 _Name = Annotated[str, Field(pattern=r"^[A-Za-z0-9][A-Za-z0-9_.-]*$")]
 _Preference = list[Annotated[float, Field(ge=0)]]
@@ -121,11 +123,25 @@ class RouterReport(Part):
     """Asleep, and asked for since."""
     mismatched: dict[str, str] = Field(default_factory=dict)
     """By policy, how vLLM's answer to its probe is wrong."""
+    awaited: dict[str, str] = Field(default_factory=dict)
+    """By policy, why it cannot answer though it is not asleep."""
+    names: dict[str, str] = Field(default_factory=dict)
+    """By policy, what people call it."""
+
+    @property
+    def mismatches(self) -> list[str]:
+        """A sentence about each."""
+        return [f"Policy {self.names.get(p, p)} is not served, as {why}" for p, why in self.mismatched.items()]
 
     @property
     def mismatch(self) -> str | None:
         """One sentence about the first such policy."""
-        return next((f"Policy {policy} is not served, as {why}" for policy, why in self.mismatched.items()), None)
+        return next(iter(self.mismatches), None)
+
+    @property
+    def first_awaited(self) -> str | None:
+        """Words that can follow "Waiting for"."""
+        return next((f"policy {self.names.get(p, p)}: {why}" for p, why in self.awaited.items()), None)
 
     @property
     def answering(self) -> list[str]:

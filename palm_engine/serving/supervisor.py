@@ -5,18 +5,21 @@ import json
 import os
 import socket
 import sys
+import tempfile
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 from palm_engine.core.errors import RunError
+from palm_engine.core.hardware import gpu_memory
 from palm_engine.core.processes import Child, free_port, stop
 from palm_engine.records.outcome import Outcome
-from palm_engine.serving.allotment import Machine, Placement, place
+from palm_engine.serving.allotment import Machine, Placement, place, with_free_memory
 from palm_engine.serving.fetch import fetch
-from palm_engine.serving.routes import ASLEEP_FILE, Asleep, RouterReport, Routes, routes_for
+from palm_engine.serving.routes import ASLEEP_FILE, CHECK_SECONDS, Asleep, RouterReport, Routes, routes_for
 from palm_engine.serving.sleep import Scaling, next_scaling
 from palm_engine.serving.vllm import DRAIN_SECONDS, Folders, servers_for, vllm_command
 from palm_engine.spec import PortfolioSpec
@@ -24,18 +27,24 @@ from palm_engine.store import Store
 
 _LOOPBACK = "127.0.0.1"
 _POLL_SECONDS = 0.25
-_REMINDER_SECONDS = 60
+_NOTICE_SECONDS, _REMINDER_SECONDS = 2, 60
+_READY_SECONDS = 600
 _STOP_SECONDS = 10
+# vLLM logs this on SIGTERM and SIGINT, and then ends with code 0, as it also does when its engine has died.
+_SIGNALLED = b"API server: shutdown triggered"
 
 
 @dataclass
 class _Vllm:
     placement: Placement
     folders: Folders
-    port: int
+    log: Path
+    port: int = 0
     child: Child | None = None
+    log_start: int = 0
     ready: bool = False
     asleep: bool = False
+    last_listening: float = 0.0
 
     @property
     def policies(self) -> tuple[str, ...]:
@@ -45,8 +54,21 @@ class _Vllm:
     def name(self) -> str:
         return f"vLLM for {', '.join(self.policies)}"
 
-    def command(self, port: int) -> list[str]:
-        return vllm_command(self.placement.server, self.placement.spec, self.folders, _LOOPBACK, port, sys.executable)
+    def command(self, spec: PortfolioSpec, port: int) -> list[str]:
+        return vllm_command(self.placement.server, spec, self.folders, _LOOPBACK, port, sys.executable)
+
+    @property
+    def was_signalled(self) -> bool:
+        with suppress(OSError), self.log.open("rb") as log:
+            log.seek(self.log_start)
+            return any(_SIGNALLED in line for line in log)
+        return False
+
+    def why_it_stopped(self) -> str:
+        assert self.child
+        if self.was_signalled:
+            return f"{self.name} stopped: it was sent SIGTERM or SIGINT"
+        return self.child.why_it_stopped()
 
     def stop(self, seconds: float) -> None:
         stop(_children([self]), seconds)
@@ -55,7 +77,12 @@ class _Vllm:
     @property
     def identity(self) -> object:
         """A server with the same is left running. More or fewer threads are not worth a restart."""
-        return self.placement.server.key, self.placement.gpus, self.command(0)
+        return (
+            self.placement.server.key,
+            self.placement.gpus,
+            self.placement.sharers,
+            self.command(self.placement.spec, 0),
+        )
 
 
 class Supervisor:
@@ -63,13 +90,18 @@ class Supervisor:
         """`folder` gets the logs, the routes and what is fetched from an object store."""
         self.port = _router_port(host, port)
         self.address = {"0.0.0.0": _LOOPBACK, "::": "::1"}.get(host, host)
+        if not _can_write(folder / f"serve-{self.port}"):
+            unwritable, folder = folder, Path(tempfile.mkdtemp(prefix="palm-"))
+            say(f"The logs are in {folder}, as {unwritable} cannot be written to.")
         self.folder = folder / f"serve-{self.port}"
-        self.folder.mkdir(parents=True, exist_ok=True)
+        self.folder.mkdir(exist_ok=True)
         self._host, self._downloads, self._machine, self._say = host, folder / "downloads", machine, say
         self._router: Child | None = None
         self._serving: list[_Vllm] = []
         self._starting: list[_Vllm] = []
         self._asleep: Asleep | None = None
+        self._routes: Routes | None = None
+        self._problems: list[str] = []
 
     def serve(self, name: str, spec: PortfolioSpec, outcome: Outcome, store: Store, root: Path) -> Routes:
         """Returns once the router answers for every survivor. After an error, what was left serving serves on."""
@@ -78,7 +110,7 @@ class Supervisor:
         folders = Folders(str(root), str(fetch(store, keys, self._downloads)))
         wanted = []
         for placement in place(servers, spec, self._machine):
-            new = _Vllm(placement, folders, 0)
+            new = _Vllm(placement, folders, self.folder / f"vllm-{placement.server.policies[0]}.log")
             wanted.append(next((old for old in self._serving if old.identity == new.identity), new))
         self._starting = [vllm for vllm in wanted if vllm not in self._serving]
         for vllm in self._starting:
@@ -92,18 +124,18 @@ class Supervisor:
             self._retire(keep=wanted)
         try:
             self._bring_up(self._starting)
+            self._publish(routes, wanted)
+            self._publish_asleep(wanted)
+            self._await(_readiness, _READY_SECONDS, wanted)
         except RunError:
-            stop(_children(self._starting), 0)
-            self._starting = []
+            self._go_back()
             raise
-        self._serving, self._starting = self._serving + self._starting, []
-        self._publish(routes)
-        self._wait_for_router(lambda report: not report.draining, DRAIN_SECONDS)
+        self._serving, self._starting, self._routes = self._serving + self._starting, [], routes
+        try:
+            self._await(_drainage, DRAIN_SECONDS)
+        except _Overdue as overdue:
+            self._say(f"Cutting off the old servers' answers: {overdue}.")
         self._retire(keep=wanted)
-        self._publish_asleep()
-        self._wait_for_router(lambda report: report.ready or bool(report.mismatched), _STOP_SECONDS)
-        if (report := self._report()) and report.mismatch:
-            raise RunError("WrongModel", f"{report.mismatch}; see serving.probe")
         return routes
 
     @property
@@ -113,16 +145,35 @@ class Supervisor:
     def check(self) -> None:
         """Start a dead, frozen or wanted vLLM, while the router falls back on the others. Raises if it cannot start."""
         self._check_router()
+        report = self._report()
+        if report:
+            for problem in report.mismatches:
+                if problem not in self._problems:
+                    self._say(f"Warning: {problem}; see serving.probe.")
+            self._problems = report.mismatches
         for vllm in self._serving:
-            report = self._report()
-            if vllm.child and not vllm.child.alive:
-                self._say(vllm.child.why_it_stopped())
+            if fault := self._fault_of(vllm, report):
+                self._say(fault)
                 vllm.stop(0)
-            elif vllm.child and report and vllm.policies[0] in report.frozen:
-                self._say(f"{vllm.name} is frozen: its engine has work and makes no progress (serving.frozenSeconds).")
-                vllm.stop(0)
+            was_running = vllm.child is not None
             self._scale(vllm, report)
-            self._publish_asleep()
+            self._publish_asleep(self._serving)
+            if was_running != (vllm.child is not None):
+                report = self._report()
+
+    def _fault_of(self, vllm: _Vllm, report: RouterReport | None) -> str | None:
+        if vllm.child is None:
+            return None
+        if not vllm.child.alive:
+            return vllm.why_it_stopped()
+        if report and vllm.policies[0] in report.frozen:
+            return f"{vllm.name} is frozen: its engine has work and makes no progress (serving.frozenSeconds)."
+        if not (report and vllm.policies[0] in report.awaited) or _listens(vllm.port):
+            vllm.last_listening = time.monotonic()
+        # At the end of its shutdown, vLLM waits for as long as anybody keeps a connection open.
+        if self._routes and time.monotonic() - vllm.last_listening > 2 * self._routes.frozen_seconds:
+            return vllm.why_it_stopped() if vllm.was_signalled else f"{vllm.name} no longer listens; see {vllm.log}"
+        return None
 
     def close(self) -> None:
         """The router goes first, and lets open requests finish."""
@@ -131,6 +182,16 @@ class Supervisor:
         finally:
             # Nothing is left to answer, and vLLM has nothing to save.
             stop(_children(self._serving + self._starting), 0)
+
+    def _go_back(self) -> None:
+        """To the routes that were in force, if any. Their servers still run, unless they had to make room."""
+        try:
+            if self._routes:
+                self._publish_asleep(self._serving)
+                self._publish(self._routes)
+        finally:
+            stop(_children(self._starting), 0)
+            self._starting = []
 
     def _retire(self, keep: list[_Vllm]) -> None:
         for vllm in [vllm for vllm in self._serving if vllm not in keep]:
@@ -145,11 +206,12 @@ class Supervisor:
                 if vllm.child is None:
                     # vLLM measures a GPU's free memory while it starts, so those that share one take turns.
                     if not any(set(vllm.placement.gpus) & set(other.placement.gpus) for other in pending[:index]):
-                        self._launch(vllm)
+                        self._launch(vllm, sum(other.placement.gpus == vllm.placement.gpus for other in pending))
                 elif not vllm.child.alive:
-                    raise RunError("ServerDied", vllm.child.why_it_stopped())
+                    raise RunError("ServerDied", vllm.why_it_stopped())
                 elif _get(_LOOPBACK, vllm.port, "/v1/models") is not None:
-                    vllm.ready, reminded = True, time.monotonic()
+                    vllm.ready = True
+                    vllm.last_listening = reminded = time.monotonic()
                     self._say(f"{vllm.name} is ready after {reminded - began:.0f} s.")
             if time.monotonic() - reminded > _REMINDER_SECONDS:
                 reminded = time.monotonic()
@@ -157,15 +219,16 @@ class Supervisor:
             self._check_router()
             time.sleep(_POLL_SECONDS)
 
-    def _launch(self, vllm: _Vllm) -> None:
-        placement = vllm.placement
+    def _launch(self, vllm: _Vllm, still_to_start: int) -> None:
+        gpus = vllm.placement.gpus
+        placement = with_free_memory(vllm.placement, gpu_memory(gpus) if gpus else [], still_to_start)
         self._say(f"Starting {vllm.name} on {placement.description}.")
         local = {"VLLM_HOST_IP": _LOOPBACK, **({"GLOO_SOCKET_IFNAME": "lo"} if sys.platform == "linux" else {})}
         environment = {**placement.environment, **local, **os.environ, "CUDA_VISIBLE_DEVICES": ",".join(placement.gpus)}
         # The router checks keys, and sends none on.
         environment.pop("VLLM_API_KEY", None)
-        log = self.folder / f"vllm-{vllm.policies[0]}.log"
-        vllm.child = Child(vllm.name, vllm.command(vllm.port), environment, log)
+        vllm.log_start = vllm.log.stat().st_size if vllm.log.exists() else 0
+        vllm.child = Child(vllm.name, vllm.command(placement.spec, vllm.port), environment, vllm.log)
 
     def _scale(self, vllm: _Vllm, report: RouterReport | None) -> None:
         scaling = next_scaling(vllm.policies, Scaling(vllm.asleep, vllm.child is None), vllm.ready, [report])
@@ -176,33 +239,41 @@ class Supervisor:
         elif not scaling.stopped and not vllm.child:
             self._bring_up([vllm])
 
-    def _publish_asleep(self) -> None:
-        asleep = Asleep(policies=[policy for vllm in self._serving if vllm.asleep for policy in vllm.policies])
+    def _publish_asleep(self, group: list[_Vllm]) -> None:
+        asleep = Asleep(policies=[policy for vllm in group if vllm.asleep for policy in vllm.policies])
         if asleep != self._asleep:
             Store(self.folder).write(ASLEEP_FILE, asleep)
             self._asleep = asleep
 
     def _start_router(self, routes: Routes) -> None:
-        self._publish_asleep()
+        self._publish_asleep([])
         Store(self.folder).write("routes.json", routes)
         command = [sys.executable, "-m", "palm_engine.serving.router", "--routes", str(self.folder / "routes.json")]
         command += ["--host", self._host, "--port", str(self.port)]
         self._router = Child("the router", command, os.environ, self.folder / "router.log")
         self._publish(routes)
 
-    def _publish(self, routes: Routes) -> None:
+    def _publish(self, routes: Routes, needed: Sequence[_Vllm] = ()) -> None:
+        digest, loading = routes.digest, "the router to probe the survivors and load its routes"
         Store(self.folder).write("routes.json", routes)
-        if not self._wait_for_router(lambda report: report.routes == routes.digest, DRAIN_SECONDS):
-            raise RunError("RouterStuck", f"the router did not load its routes; see {self.folder / 'router.log'}")
+        self._await(lambda report: None if report.routes == digest else loading, 2 * CHECK_SECONDS + 30, needed)
 
-    def _wait_for_router(self, holds: Callable[[RouterReport], bool], seconds: float) -> bool:
-        deadline = time.monotonic() + seconds
-        while time.monotonic() < deadline:
+    def _await(
+        self, missing: Callable[[RouterReport], str | None], seconds: float, needed: Sequence[_Vllm] = ()
+    ) -> None:
+        """Returns once nothing is missing, and says meanwhile what is. Raises if it is late or a server dies."""
+        began = said_at = time.monotonic()
+        said = None
+        while awaited := missing(report) if (report := self._report()) else "the router to answer":
             self._check_router()
-            if (report := self._report()) and holds(report):
-                return True
+            if dead := next((vllm for vllm in needed if vllm.child and not vllm.child.alive), None):
+                raise RunError("ServerDied", dead.why_it_stopped())
+            if (now := time.monotonic()) - began > seconds:
+                raise _Overdue("NotReady", f"waited {seconds:.0f} s for {awaited}; the logs are in {self.folder}")
+            if now - said_at > (_REMINDER_SECONDS if awaited == said else _NOTICE_SECONDS):
+                said, said_at = awaited, now
+                self._say(f"Waiting for {awaited}.")
             time.sleep(_POLL_SECONDS)
-        return False
 
     def _report(self) -> RouterReport | None:
         status = _get(self.address, self.port, "/status")
@@ -211,6 +282,35 @@ class Supervisor:
     def _check_router(self) -> None:
         if self._router and not self._router.alive:
             raise RunError("RouterDied", self._router.why_it_stopped())
+
+
+class _Overdue(RunError):
+    """What was awaited did not come in time."""
+
+
+def _readiness(report: RouterReport) -> str | None:
+    if report.mismatch:
+        raise RunError("WrongModel", f"{report.mismatch}; see serving.probe")
+    return report.first_awaited
+
+
+def _drainage(report: RouterReport) -> str | None:
+    return "requests that are open on the old servers" if report.draining else None
+
+
+def _can_write(folder: Path) -> bool:
+    with suppress(OSError):
+        folder.mkdir(parents=True, exist_ok=True)
+    return folder.is_dir() and os.access(folder, os.W_OK)
+
+
+def _listens(port: int) -> bool:
+    """A busy server may be slow to accept, so only a refusal counts."""
+    try:
+        socket.create_connection((_LOOPBACK, port), timeout=2).close()
+    except OSError as error:
+        return not isinstance(error, ConnectionRefusedError)
+    return True
 
 
 def _router_port(host: str, port: int) -> int:

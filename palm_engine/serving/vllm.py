@@ -143,6 +143,9 @@ def vllm_environment(spec: PortfolioSpec) -> dict[str, str]:
     if spec.serving.gpus == 0:
         # The model then runs in the engine's process: one process fewer to start, and no core bound or reserved.
         environment["VLLM_ENABLE_V1_MULTIPROCESSING"] = "0"
+    else:
+        # That sampler is compiled at start-up, which fails without nvcc.
+        environment["VLLM_USE_FLASHINFER_SAMPLER"] = "0"
     return environment
 
 

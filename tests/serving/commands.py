@@ -3,7 +3,7 @@
 import re
 import subprocess
 import sys
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 
 import psutil
 
@@ -25,13 +25,21 @@ class Served:
     def children(self):
         return running(psutil.Process(self.process.pid).children())
 
+    def servers(self):
+        """Those that have adapters."""
+        found = []
+        for child in psutil.Process(self.process.pid).children():
+            with suppress(psutil.NoSuchProcess):
+                found += [child] if "--lora-modules" in child.cmdline() else []
+        return found
+
     def descendants(self):
         return psutil.Process(self.process.pid).children(recursive=True)
 
 
 @contextmanager
-def palm_serve(manifest, *arguments, env=None):
-    command = [sys.executable, "-m", "palm_engine", "serve", str(manifest), "--port", "0", *arguments]
+def palm_serve(manifest, *arguments, env=None, prefix=()):
+    command = [*prefix, sys.executable, "-m", "palm_engine", "serve", str(manifest), "--port", "0", *arguments]
     with subprocess.Popen(command, stdout=subprocess.PIPE, stderr=subprocess.STDOUT, text=True, env=env) as process:
         try:
             yield Served(process)

@@ -146,6 +146,35 @@ def test_metrics_show_how_traffic_matches_the_portfolio(rig):
     assert rig.metric("requests_in_flight", policy="terse") == 0
 
 
+def test_the_default_is_not_counted_as_a_callers_preference(rig):
+    for model in ("demo", "demo", None, "helpfulness=1+brevity=1", "Short", "kind"):
+        rig.ask(model)
+    counts = {
+        source: rig.metric("choices_total", source=source) for source in ("default", "stated", "profile", "policy")
+    }
+    assert counts == {"default": 3, "stated": 1, "profile": 1, "policy": 1}
+    assert [rig.metric("preference_bucket", objective="brevity", le=le) for le in ("0.4", "0.5", "1.0")] == [0, 1, 2]
+
+
+@pytest.mark.parametrize("taken", [{"name": "kind"}, {"profiles": {"Kind": [1, 1]}}])
+def test_a_policy_does_not_capture_the_name_of_its_portfolio_or_of_a_profile(idle_rig, taken):
+    rig = idle_rig.start(**taken)
+    assert rig.ask("kind").headers["x-palm-policy"] == "even"
+    assert rig.ask("brevity=0+helpfulness=1").headers["x-palm-policy-name"] == "kind-2"
+    assert rig.ask("kind-2").headers["x-palm-policy"] == "kind"
+
+
+def test_an_error_gives_the_policys_name_the_cause_and_what_to_do(idle_rig):
+    routes = idle_rig.routes(["kind"])
+    named = routes.policies[0].model_copy(update={"name": "mostly-kind"})
+    idle_rig.take_down("kind")
+    rig = idle_rig.start(routes=routes.model_copy(update={"policies": [named]}))
+    assert rig.ask("demo").document["error"]["message"] == (
+        "Policy mostly-kind is not available (its vLLM does not answer), and no other can answer. Ask again shortly."
+    )
+    assert rig.call("/v1/models").document["error"]["message"] == "Still waiting for mostly-kind."
+
+
 def test_a_callers_text_is_in_no_log_and_no_metric(rig, caplog, monkeypatch):
     caplog.set_level(logging.DEBUG, "palm_engine")
     secret = "tell" + "nobody"

@@ -182,6 +182,37 @@ def test_a_frozen_engine_is_routed_round_and_reported_until_it_works(idle_rig, m
     assert (rig.status()["frozen"], rig.ask("kind").document["model"]) == ([], "kind")
 
 
+@pytest.mark.parametrize("listens", [True, False])
+def test_a_stream_that_a_stopping_server_leaves_open_ends_in_an_error(idle_rig, listens):
+    rig, server = idle_rig.start(frozen_seconds=0.3), idle_rig.servers["kind"]
+
+    async def strand(request):
+        response = await open_stream(request)
+        await response.write(event("kind", "first"))
+        server.behave_in_tests = failing(DRAINING)
+        if not listens:
+            await next(iter(server._runner.sites)).stop()
+        while True:
+            await response.write(b": keep-alive\n\n")
+            await asyncio.sleep(0.05)
+
+    server.behave = strand
+    with rig.socket() as connection:
+        connection.sendall(post({"model": "kind"}))
+        assert b"first" in read_until(connection, b"answer_cut_off")
+
+
+def test_a_stopping_server_keeps_a_request_that_it_is_still_working_on(idle_rig):
+    rig, server = idle_rig.start(frozen_seconds=1.5), idle_rig.servers["kind"]
+
+    async def slowly(request):
+        await asyncio.sleep(2.5)
+        return await server.answer(request)
+
+    server.behave, server.behave_in_tests, server.counters = slowly, failing(DRAINING), moving_counters()
+    assert (rig.ask("kind").document["model"], rig.status()["policies"]["kind"]) == ("kind", False)
+
+
 def test_a_frozen_engine_is_noticed_though_its_callers_give_up(idle_rig):
     rig, server = idle_rig.start(frozen_seconds=0.6), idle_rig.servers["kind"]
     server.behave = server.behave_in_tests = never

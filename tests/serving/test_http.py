@@ -6,6 +6,7 @@ import re
 import socket
 import threading
 import time
+from contextlib import ExitStack
 
 import pytest
 from aiohttp import web
@@ -72,6 +73,35 @@ def test_a_large_body_is_refused_before_it_is_read(idle_rig):
     with rig.socket() as connection:
         connection.sendall(f"POST {CHAT} HTTP/1.1\r\nexpect: 100-continue\r\ncontent-length: 9999\r\n\r\n".encode())
         assert read_until(connection).startswith(b"HTTP/1.1 413")
+
+
+def test_bodies_together_are_bounded_and_every_end_of_a_request_frees_its_room(rig):
+    large, server, go_on = b'{"model":"kind"}'.ljust(4 * 2**20), rig.servers["kind"], asyncio.Event()
+    head = f"POST {CHAT} HTTP/1.1\r\ncontent-length: {len(large)}\r\n\r\n".encode()
+
+    async def later(request):
+        await go_on.wait()
+        return await server.answer(request)
+
+    server.behave = later
+    with ExitStack() as stack:
+        # These announce a body and stall, which takes no room.
+        for _ in range(8):
+            stack.enter_context(rig.socket()).sendall(head + large[:10])
+        waiting = [stack.enter_context(rig.socket()) for _ in range(3)]
+        for connection in waiting:
+            connection.sendall(head + large)
+        eventually(lambda: len(server.requests) == 3)
+        for body in (large, iter([large])):
+            refused = rig.call(CHAT, body)
+            assert (refused.status, refused.headers["retry-after"]) == (503, "1")
+            assert refused.document["error"]["code"] == "overloaded"
+        assert rig.ask("terse").status == 200
+        waiting.pop().close()
+        rig.background.loop.call_soon_threadsafe(go_on.set)
+        assert all(read_until(connection, b"I am kind") for connection in waiting)
+        assert [rig.call(CHAT, body).status for body in [large, large[1:]] * 3] == [200, 400] * 3
+    eventually(lambda: rig.router._server.held_bytes == 0)
 
 
 @pytest.mark.parametrize(

@@ -6,7 +6,7 @@ import pytest
 from aiohttp import web
 
 from palm_engine.records.probe import Probe
-from palm_engine.serving.router import policy_check
+from palm_engine.serving.router import fleet, policy_check
 from tests.serving.stand_ins import BUSY, eventually, failing, make_routes
 
 PROBE = Probe(tokens=[1, 7, 9], policy=[-1.5, -0.5], base=[-1.0, -2.0])
@@ -51,6 +51,25 @@ def test_a_survivor_that_vllm_serves_as_the_base_model_gets_no_request_until_its
     rig.background.run(kind.start())
     eventually(lambda: rig.status()["ready"])
     assert rig.ask("Helpfulness=1").headers["x-palm-policy"] == "kind"
+
+
+def test_a_server_that_comes_back_is_probed_again(idle_rig, kind):
+    kind.behave = answering_the_probe(kind, PROBE.policy)
+    rig = idle_rig.start(routes=with_probe(idle_rig.routes(), "kind"))
+    rig.take_down("kind")
+    eventually(lambda: rig.status()["awaited"] == {"kind": "its vLLM does not answer"})
+
+    kind.behave = answering_the_probe(kind, PROBE.base)
+    rig.background.run(kind.start())
+
+    assert "as the base model" in eventually(lambda: rig.status()["mismatched"])["kind"]
+
+
+def test_routes_whose_probe_takes_too_long_are_loaded_with_that_policy_down(idle_rig, kind, monkeypatch):
+    monkeypatch.setattr(fleet, "CHECK_SECONDS", 0.1)
+    kind.behave = failing(BUSY)
+    rig = idle_rig.start(routes=with_probe(idle_rig.routes(), "kind"))
+    eventually(lambda: rig.status()["awaited"] == {"kind": "its probe is sent again, as vLLM answered 503"})
 
 
 def test_a_busy_server_is_asked_again(idle_rig, kind):

@@ -6,6 +6,7 @@ import subprocess
 import sys
 import threading
 
+import openai
 import pytest
 
 from palm_engine.core.processes import cause_in, free_port
@@ -20,16 +21,17 @@ from tests.tools import unavailable
 pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore:deprecated")]  # Plain completions.
 
 MESSAGES = [{"role": "user", "content": "Why is the sky blue?"}]
+ARGUMENTS = ["--dtype", "float32", "--shutdown-timeout", "1"]
 TEMPLATE = "{% for message in messages %}Q: {{ message['content'] }}\n{% endfor %}A:"
 
 
-def document(mode):
+def document(mode, **serving):
     spec = spec_document(
         model={"name": "base"},
         search={"strategy": "list", "weights": [[1, 0], [0, 1]]},
         policies=[{"name": "Given", "model": {"name": "given"}}],
         selection={"maxPolicies": 3},
-        serving={"mode": mode, "gpus": 0, "maxModelLength": 128, "extraArgs": ["--dtype", "float32"]},
+        serving={"mode": mode, "gpus": 0, "maxModelLength": 128, "extraArgs": ARGUMENTS, **serving},
     )
     spec["prompts"]["chatTemplate"] = TEMPLATE
     return spec
@@ -89,6 +91,21 @@ def who_answered(client, preference, root, models):
     return raw.headers["x-palm-policy"], matching
 
 
+def sigterm_ends_an_answer_that_outlasts_the_drain(served, client, policy):
+    [server] = [child for child in served.children() if policy in str(child.cmdline())]
+    [engine] = [child for child in server.children() if "EngineCore" in str(child.cmdline())]
+    long = {"max_tokens": 100, "n": 32, "extra_body": {"ignore_eos": True}}
+    with client.completions.create(model=policy, prompt="Once", stream=True, **long) as stream:
+        next(stream)
+        # No machine is then fast enough to finish the answer.
+        engine.suspend()
+        server.terminate()
+        with pytest.raises(openai.APIError, match="Policy mostly-a went away before it finished"):
+            list(stream)
+    served.wait_for(f"vLLM for {policy} stopped: it was sent SIGTERM")
+    served.wait_for(f"Starting vLLM for {policy}")
+
+
 def test_each_route_is_answered_by_its_own_weights_in_both_modes_and_between_them(portfolio):
     root, outcome, models = portfolio
     trained = {tuple(policy.weight): policy.id for policy in outcome.portfolio if policy.weight}
@@ -126,6 +143,10 @@ def test_each_route_is_answered_by_its_own_weights_in_both_modes_and_between_the
         assert set(answered) == {expected["a=1"]}
         assert served.said.count("Starting vLLM") == 4, "the given model's server stays"
         check_every_route()
+
+        write_manifest(root / "portfolio.yaml", document("dedicated", frozenSeconds=6))
+        served.url()
+        sigterm_ends_an_answer_that_outlasts_the_drain(served, client, expected["a=1"])
 
         children = served.descendants()
         served.process.kill()

@@ -136,8 +136,13 @@ def servers(tmp_path_factory):
     # Greedy answers agree token for token only in one number type, so the evaluation uses the servers' float32.
     without_bfloat16 = {**os.environ, "ONEDNN_MAX_CPU_ISA": "AVX2"}
     subprocess.run([sys.executable, "-m", "palm_engine", "run", manifest], check=True, env=without_bfloat16)
-    with palm_serve(manifest, env={**os.environ, "OMP_NUM_THREADS": "1"}) as served:
-        yield Live(served, root)
+    # As on a new machine, where vLLM compiles a kernel for the first probe.
+    caches = ("TORCHINDUCTOR_CACHE_DIR", "TRITON_CACHE_DIR", "VLLM_CACHE_ROOT", "XDG_CACHE_HOME")
+    cold = {name: str(tmp_path_factory.mktemp("cache")) for name in caches}
+    with palm_serve(manifest, env={**os.environ, **cold, "OMP_NUM_THREADS": "1"}) as served:
+        live = Live(served, root)
+        assert httpx.get(f"{live.url}/status").json()["policies"] == {"Adapter": True, "Full": True}, served.said
+        yield live
 
 
 @pytest.fixture

@@ -11,14 +11,21 @@ import openai
 import pytest
 
 from palm_engine.cli import main
-from tests.manifests import spec_document, write_manifest
+from palm_engine.core.errors import RunError
+from palm_engine.records.probe import Probe
+from palm_engine.serving.allotment import Machine
+from palm_engine.serving.routes import RouterReport
+from palm_engine.serving.supervisor import Supervisor
+from tests.manifests import on_the_sphere, spec_document, write_manifest
 from tests.serving.commands import palm_serve, running
 from tests.serving.portfolios import store_finished
 from tests.serving.stand_ins import client_for, eventually
+from tests.tools import require
 
 REPOSITORY = Path(__file__).parents[2]
 ENTRY = """
-import asyncio, json, signal, subprocess, sys
+import asyncio, json, os, pathlib, signal, subprocess, sys
+from aiohttp import web
 from tests.serving.stand_ins import StandIn
 
 if "--crash" in sys.argv:
@@ -27,7 +34,28 @@ if "--crash" in sys.argv:
 subprocess.Popen(["sh", "-c", "trap '' TERM; sleep 600"])
 server = StandIn(*(json.loads(item)["name"] for item in sys.argv[sys.argv.index("--lora-modules") + 1 :]))
 server.port = int(sys.argv[sys.argv.index("--port") + 1])
+
+
+async def behave(request):
+    # A probe is answered once the test has written the log-probability to give.
+    if "prompt_logprobs" not in await request.json():
+        return await server.answer(request)
+    while not (text := pathlib.Path(os.environ["PROBE_ANSWER"]).read_text()):
+        await asyncio.sleep(0.05)
+    if text == "crash":
+        os._exit(3)
+    logprob = -2 if "--as-base" in sys.argv else float(text)
+    return web.json_response({"choices": [{"prompt_logprobs": [None, {"7": {"logprob": logprob}}]}]})
+
+
+def stop_listening():
+    print("[shutdown] API server: shutdown triggered", flush=True)
+    loop.create_task(server.stop())
+
+
+server.behave = behave
 loop = asyncio.new_event_loop()
+loop.add_signal_handler(signal.SIGINT, stop_listening)
 loop.run_until_complete(server.start())
 loop.run_forever()
 """
@@ -52,6 +80,16 @@ def env(tmp_path):
     (tmp_path / "modules/vllm/__init__.py").touch()
     (folder / "entry.py").write_text(ENTRY)
     return {**os.environ, "PYTHONPATH": f"{tmp_path / 'modules'}:{REPOSITORY}", "CUDA_VISIBLE_DEVICES": ""}
+
+
+@pytest.fixture
+def probe_answer(tmp_path, env):
+    """Its portfolio's policies give their probe -1, and the base model gives it -2."""
+    probe = Probe(tokens=[1, 7], policy=[-1.0], base=[-2.0])
+    store_finished(write(tmp_path / "portfolio.yaml", 1), measure=lambda task: on_the_sphere(task, probe=probe))
+    env["PROBE_ANSWER"] = str(path := tmp_path / "probe")
+    path.touch()
+    return path
 
 
 def answering(client, preference):
@@ -100,17 +138,74 @@ def test_it_follows_a_later_run_and_outlives_bad_edits_and_a_dead_server(manifes
 
 
 @pytest.mark.slow
-def test_an_idle_server_is_stopped_until_a_request_wants_it(manifest, env):
-    def servers():
-        return [child for child in served.children() if "--lora-modules" in child.cmdline()]
+@pytest.mark.parametrize(
+    ("answer", "ending"),
+    [
+        ("-2", "palm: Policy .* is not served, as vLLM answers as the base model"),
+        ("crash", "palm: vLLM for .* stopped"),
+    ],
+)
+def test_it_says_what_it_waits_for_and_never_serves_what_then_fails_its_probe(probe_answer, env, answer, ending):
+    with palm_serve(probe_answer.with_name("portfolio.yaml"), env=env) as served:
+        served.wait_for("Waiting for policy .*: its probe is not answered yet")
+        probe_answer.write_text(answer)
+        served.wait_for(ending)
+        assert (served.process.wait(30), "Serving" in served.said) == (1, False)
 
+
+@pytest.mark.slow
+def test_a_mismatch_after_an_edit_keeps_the_old_servers_and_one_after_a_restart_is_told(probe_answer, env):
+    manifest = write(probe_answer.with_name("portfolio.yaml"), 1, frozenSeconds=3)
+    probe_answer.write_text("-1")
+    with palm_serve(manifest, env=env) as served:
+        client = client_for(served.url())
+        policy = answering(client, "demo")
+        write(manifest, 1, extraArgs=["--as-base"])
+        served.wait_for("Keeping the routes as they are: .* as the base model")
+        assert answering(client, "demo") == policy
+
+        [server] = served.servers()
+        probe_answer.write_text("-2")
+        server.send_signal(signal.SIGINT)
+        served.wait_for("stopped: it was sent SIGTERM or SIGINT")
+        served.wait_for("Warning: Policy .* is not served, as vLLM answers as the base model")
+
+
+def test_a_wait_that_runs_out_is_an_error_that_names_what_was_awaited(tmp_path, monkeypatch):
+    supervisor = Supervisor("127.0.0.1", 0, tmp_path, Machine([], 1, False), print)
+    monkeypatch.setattr(supervisor, "_report", lambda: RouterReport(awaited={"p1": "its vLLM does not answer"}))
+    with pytest.raises(RunError, match="waited 0 s for policy p1: its vLLM does not answer"):
+        supervisor._await(lambda report: report.first_awaited, 0)
+
+
+@pytest.mark.slow
+def test_it_serves_from_a_read_only_store_and_takes_only_the_free_part_of_a_gpu(manifest, env, tmp_path):
+    driver = tmp_path / "modules/nvidia-smi"
+    driver.write_text('#!/bin/sh\ncase "$1" in *free*) echo "0, GPU-a, 20000 MiB, 24000 MiB";; *) echo GPU-a;; esac\n')
+    driver.chmod(0o755)
+    (tmp_path / "modules/vllm-1.dist-info").mkdir()
+    (tmp_path / "modules/vllm-1.dist-info/METADATA").write_text("Name: vllm\nVersion: 1\n")
+    env |= {"PATH": f"{driver.parent}:{env['PATH']}", "CUDA_VISIBLE_DEVICES": "0", "TMPDIR": str(tmp_path)}
+    subprocess.run(["chmod", "-R", "a-w", tmp_path / ".palm"], check=True)
+    without_privilege = [require("setpriv"), "--bounding-set=-dac_override"] if os.geteuid() == 0 else []
+    with palm_serve(write(manifest, mode="shared"), env=env, prefix=without_privilege) as served:
+        logs = Path(served.wait_for("The logs are in (.*), as .* cannot be written to")[1])
+        assert answering(client_for(served.url()), "a=1")
+        assert list(logs.glob("serve-*/router.log"))
+        [server] = served.servers()
+        assert "--gpu-memory-utilization 0.791" in " ".join(server.cmdline())
+        assert server.environ()["VLLM_USE_FLASHINFER_SAMPLER"] == "0"
+
+
+@pytest.mark.slow
+def test_an_idle_server_is_stopped_until_a_request_wants_it(manifest, env):
     with palm_serve(write(manifest, scaleToZero={"idleSeconds": 1, "whileWaking": "wait"}), env=env) as served:
         client = client_for(served.url())
         served.wait_for("until a request wants it")
         served.wait_for("until a request wants it")
-        eventually(lambda: not servers())
+        eventually(lambda: not served.servers())
         answer = client.chat.completions.with_raw_response.create(model="a=1", messages=[])
-        assert (answer.headers["x-palm-policy-name"], len(servers())) == ("mostly-a", 1)
+        assert (answer.headers["x-palm-policy-name"], len(served.servers())) == ("mostly-a", 1)
 
 
 @pytest.mark.slow

@@ -7,10 +7,11 @@ import sys
 
 import pytest
 
+from palm_engine.core.errors import RunError
 from palm_engine.core.processes import cause_in
 from palm_engine.records.reports import Pin
 from palm_engine.serving import fetch
-from palm_engine.serving.allotment import Machine, place
+from palm_engine.serving.allotment import Machine, place, with_free_memory
 from palm_engine.serving.routes import routes_for
 from palm_engine.serving.vllm import BASE_NAME, Folders, servers_for, vllm_command
 from palm_engine.store import Store
@@ -114,21 +115,36 @@ def test_routes_carry_the_specs_preferences_and_limits():
 @pytest.mark.parametrize(
     ("wanted", "present", "expected"),
     [
-        (1, "0 1 2 3", [("0", None), ("1", None), ("2", None)]),
+        (1, "0 1 2 3", [("0", "0.900"), ("1", "0.900"), ("2", "0.900")]),
         (1, "7", [("7", "0.300")] * 3),
-        (1, "4 5", [("4", "0.450"), ("5", None), ("4", "0.450")]),
-        (2, "0 1 2 3 4", [("0 1", "0.450"), ("2 3", None), ("0 1", "0.450")]),
+        (1, "4 5", [("4", "0.450"), ("5", "0.900"), ("4", "0.450")]),
+        (2, "0 1 2 3 4", [("0 1", "0.450"), ("2 3", "0.900"), ("0 1", "0.450")]),
         (4, "0 1 2", [("0 1", "0.300")] * 3),
     ],
 )
 def test_servers_that_share_a_gpu_split_its_memory(wanted, present, expected):
     spec, outcome = portfolio(gpus=wanted)
     placed = place(servers_for(spec, outcome), spec, Machine(present.split(), 8, True))
-    found = [options(each.server, each.spec) for each in placed]
+    found = [options(each.server, with_free_memory(each, [(80000, 80000)], 1).spec) for each in placed]
     shares = [each.get("--gpu-memory-utilization") for each in found]
     assert list(zip((" ".join(each.gpus) for each in placed), shares, strict=True)) == expected
     assert found[0].get("--tensor-parallel-size", "1") == str(len(placed[0].gpus))
     assert "--dtype" not in found[0]
+    assert placed[0].environment["VLLM_USE_FLASHINFER_SAMPLER"] == "0"
+
+
+def test_a_gpu_that_is_partly_in_use_is_shared_by_what_is_free_and_a_full_one_is_refused():
+    spec, outcome = portfolio()
+    first, *_ = place(servers_for(spec, outcome), spec, Machine(["0"], 8, True))
+
+    def share(free, still_to_start):
+        return options(first.server, with_free_memory(first, [(free, 24000)], still_to_start).spec)[
+            "--gpu-memory-utilization"
+        ]
+
+    assert [share(18000, 3), share(12000, 2), share(20000, 1)] == ["0.207", "0.207", "0.300"]
+    with pytest.raises(RunError, match="GPU 0 has too little free memory"):
+        share(900, 1)
 
 
 @pytest.mark.parametrize(("bfloat16", "number_type"), [(True, "bfloat16"), (False, "float32")])

@@ -126,7 +126,8 @@ def _waiting_for(seen: Snapshot, keys: set[str], moved: bool, held_back: bool, h
     if not _routers_have_loaded(seen):
         return "Waiting for every router to load the new routes"
     if not is_available(seen):
-        return "Waiting for the router to reach every survivor"
+        awaited = next((report.first_awaited for report in seen.reports.values() if report.awaited), None)
+        return f"Waiting for {awaited or 'the router to reach every survivor'}"
     return "Waiting for requests to the old model servers to end" if has_old else ""
 
 

@@ -100,8 +100,7 @@ class App:
     def _models(self, _: Request) -> _Answer:
         # Once ready, the list stays: front ends need it also while a policy is down and others stand in.
         if not self._fleet.has_been_ready:
-            targets = self._fleet.targets.items()
-            waiting = ", ".join(policy for policy, target in targets if not (target.up or target.asleep))
+            waiting = ", ".join(each.name for each in self._fleet.targets.values() if not (each.up or each.asleep))
             raise Refusal(503, "not_ready", f"Still waiting for {waiting}.", headers=b"retry-after: 1\r\n")
         return _json(documents.model_list(self._fleet, self._created))
 

@@ -48,13 +48,26 @@ class Backend:
         self._endpoint, self._on_change = endpoint, on_change
         self._is_adapter: dict[str, bool] = {}
         self._probe_asked = asyncio.Event()
-        self._tasks = [asyncio.create_task(self._watch()), asyncio.create_task(self.engine.watch())]
+        watches = (self._watch(), self.engine.watch(), self.engine.end_stranded_requests())
+        self._tasks = [asyncio.create_task(watch) for watch in watches]
 
     def serves(self, route: Route) -> bool:
+        return self._lists(route) and self.engine.works and self.policy_check.allows(route)
+
+    def why_not(self, route: Route) -> str:
+        """For a policy that it does not serve."""
+        if not self._lists(route):
+            return "its vLLM has not loaded it" if self._is_adapter else "its vLLM does not answer"
+        if not self.engine.works:
+            return "its vLLM's engine does not work"
+        if setback := self.policy_check.setback:
+            return f"its probe is sent again, as {setback}"
+        return self.policy_check.problems.get(route.id, "its probe is not answered yet; the first can take a minute")
+
+    def _lists(self, route: Route) -> bool:
         """The base model under an adapter's name does not count."""
         is_adapter = self._is_adapter.get(route.id)
-        is_listed = is_adapter is not None and (is_adapter or not route.adapter)
-        return is_listed and self.engine.works and self.policy_check.allows(route)
+        return is_adapter is not None and (is_adapter or not route.adapter)
 
     @property
     def wanted(self) -> bool:

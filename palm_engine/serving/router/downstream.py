@@ -20,6 +20,8 @@ _MAX_HEAD_BYTES = 64 * 1024
 # Longer than load balancers keep an idle connection, so that it is they who close it.
 _QUIET_SECONDS = 120
 _LINGER_SECONDS = 5
+# The room for all bodies together is that of so many of the largest allowed, and no less than the default limit gives.
+_BODIES, _LEAST_ROOM = 5, 20 * 2**20
 _STATUS_LINES = {status.value: f"HTTP/1.1 {status.value} {status.phrase}\r\n".encode() for status in HTTPStatus}
 
 _log = logging.getLogger(__name__)
@@ -62,6 +64,8 @@ class HttpServer:
     def __init__(self, app: Application) -> None:
         self.app = app
         self.clients: set[Client] = set()
+        self.held_bytes = 0
+        """Of the bodies that are arriving, or may have to be sent again."""
         self.closing = False
         self.date = b""
         self.tick()
@@ -86,7 +90,7 @@ class Client(asyncio.Protocol):
         self._headers: dict[bytes, bytes] = {}
         self._arriving: Request | None = None
         self._body = bytearray()
-        self._limit = self._head_bytes = 0
+        self._limit = self._head_bytes = self._held_bytes = 0
         self._waiting: deque[Request] = deque()
         self._current: Request | None = None
         self._chunked = self._advancing = self._owes_continue = self._reading_paused = self.writing_paused = False
@@ -177,15 +181,16 @@ class Client(asyncio.Protocol):
         self._target, self._headers, self._head_bytes = b"", {}, 0
         self._limit = self._server.app.admit(request)
         # The parser has checked that it is a number of 64 bits, but allows any run of leading zeros.
-        if int(headers.get(b"content-length", b"").lstrip(b"0").strip() or 0) > self._limit:
-            raise self._too_large()
+        if length := int(headers.get(b"content-length", b"").lstrip(b"0").strip() or 0):
+            self._check_room(length, more=length)
         self._owes_continue = b"expect" in headers and not request.legacy
 
     def on_body(self, body: bytes) -> None:
+        # Only what has arrived takes room, so a caller that announces a body and stalls keeps nobody out.
+        self._check_room(len(self._body) + len(body), more=len(body))
         self._body += body
+        self._hold(len(body))
         self._head_bytes, self._seconds_left = 0, _QUIET_SECONDS
-        if len(self._body) > self._limit:
-            raise self._too_large()
 
     def on_message_complete(self) -> None:
         if (request := self._arriving) is None:
@@ -196,13 +201,27 @@ class Client(asyncio.Protocol):
         self._arriving, self._head_bytes, self._owes_continue = None, 0, False
         self._waiting.append(request)
 
-    def _too_large(self) -> Refusal:
-        return Refusal(413, "body_too_large", f"The body is over {self._limit} bytes (serving.router.maxBodyBytes).")
+    def _check_room(self, size: int, more: int) -> None:
+        """For `more` bytes of a body of this size. It must leave as much free, so that small ones still get in."""
+        if size > self._limit:
+            raise Refusal(413, "body_too_large", f"The body is over {self._limit} bytes (serving.router.maxBodyBytes).")
+        needed = self._server.held_bytes + more + size
+        if needed > _LEAST_ROOM and needed > _BODIES * self._limit:
+            message = "The router is overloaded with waiting requests' bodies; ask again shortly. "
+            message += "More routers, or a higher serving.router.maxBodyBytes, make room for more."
+            raise Refusal(503, "overloaded", message, headers=b"retry-after: 1\r\n")
+
+    def _hold(self, size: int) -> None:
+        self._held_bytes += size
+        self._server.held_bytes += size
 
     def _refuse_unread(self, refusal: Refusal) -> None:
         request = self._arriving or Request(b"", b"", {})
+        # Its frames and its cause hold what was read, for as long as the connection lingers.
+        refusal.__traceback__ = refusal.__context__ = None
         request.refusal, request.keep_alive = refusal, False
         self._parser, self._owes_continue = None, False
+        self._hold(-len(self._body))
         self._body.clear()
         self._waiting.append(request)
 
@@ -215,11 +234,11 @@ class Client(asyncio.Protocol):
             request = self._current = self._waiting.popleft()
             try:
                 if request.refusal:
-                    raise request.refusal
-                self._server.app.handle(request, self)
+                    self._turn_away(request.refusal)
+                else:
+                    self._server.app.handle(request, self)
             except Refusal as refusal:
-                self._server.app.refused(refusal)
-                self.refuse(refusal)
+                self._turn_away(refusal)
             except Exception as error:
                 # The message could quote a prompt.
                 _log.error(
@@ -236,6 +255,10 @@ class Client(asyncio.Protocol):
             self._reading_paused = not self._reading_paused
             (self._transport.pause_reading if self._reading_paused else self._transport.resume_reading)()
 
+    def _turn_away(self, refusal: Refusal) -> None:
+        self._server.app.refused(refusal)
+        self.refuse(refusal)
+
     # Writing answers.
 
     def respond(self, status: int, headers: bytes, body: bytes) -> None:
@@ -251,6 +274,8 @@ class Client(asyncio.Protocol):
         """The start of an answer, to give to `send` with its first bytes."""
         request = self._current
         assert request
+        self._hold(-len(request.body))
+        request.body = b""
         headers += request.answer_headers
         self._chunked = length is None and not request.legacy
         if length is not None:
@@ -299,5 +324,7 @@ class Client(asyncio.Protocol):
         producer = self.producer
         self._parser = self._current = self.producer = None
         self._waiting.clear()
+        self._body.clear()
+        self._hold(-self._held_bytes)
         if producer:
             producer.abandon()

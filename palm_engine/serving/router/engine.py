@@ -42,6 +42,24 @@ class EngineMonitor:
             self._set_works(works)
             tested.set()
 
+    async def end_stranded_requests(self) -> None:
+        """A vLLM that is stopping fails every test, but goes on with the answers that it has begun.
+
+        When its time for that is over it ends its engine, and then waits for their connections without a word.
+        """
+        counters, moved = None, 0.0
+        while True:
+            await asyncio.sleep(min(1.0, _TICK * self.frozen_seconds))
+            if self.works or not self._requests.busy:
+                counters = None
+                continue
+            latest = await self._read_counters()
+            if latest is not None and (not latest or latest != counters):
+                counters, moved = latest, monotonic()
+            for upstream in list(self._requests.busy):
+                if not upstream.paused and monotonic() - max(upstream.last_heard, moved) >= self.frozen_seconds:
+                    upstream.fail()
+
     async def _wait_for_a_reason(self) -> float:
         """Since when there has been no sign of progress."""
         silent_since = None

@@ -1,6 +1,7 @@
 """The routes in force, and the servers behind them."""
 
 import asyncio
+import logging
 from collections.abc import Collection
 from contextlib import suppress
 from time import monotonic
@@ -12,10 +13,11 @@ from palm_engine.serving.router.bodies import Defaults
 from palm_engine.serving.router.interview import Quiz
 from palm_engine.serving.router.origins import Origins
 from palm_engine.serving.router.table import Table
-from palm_engine.serving.routes import Route, RouterReport, Routes
+from palm_engine.serving.routes import CHECK_SECONDS, Route, RouterReport, Routes
 
 _FIRST_PROBE_SECONDS = 3
-_POLICY_CHECK_SECONDS = 20
+
+_log = logging.getLogger(__name__)
 
 
 class Target(NamedTuple):
@@ -59,19 +61,26 @@ class Fleet:
             self._backends[route.endpoint].engine.frozen_seconds = routes.frozen_seconds
         for endpoint in (endpoints := {route.endpoint for route in routes.policies}):
             self._backends[endpoint].policy_check.expect(each for each in routes.policies if each.endpoint == endpoint)
-        with suppress(TimeoutError):
-            async with asyncio.timeout(_FIRST_PROBE_SECONDS):
-                for route in routes.policies:
-                    await self._backends[route.endpoint].probed.wait()
-        with suppress(TimeoutError):
-            async with asyncio.timeout(_POLICY_CHECK_SECONDS):
-                for endpoint in endpoints:
-                    await self._backends[endpoint].policy_check.finished()
+        await self._first_checks([self._backends[endpoint] for endpoint in endpoints])
         self.table, self.digest, self.quiz = Table(routes), digest, quiz
         self.defaults = {path: Defaults(routes, api) for path, api in APIS.items()}
         self.origins = Origins(routes.allowed_origins)
         self.targets = {route.id: self._target(route) for route in routes.policies}
         self.mark_asleep(self._asleep)
+
+    async def _first_checks(self, backends: list[Backend]) -> None:
+        """Where the time runs out, those policies count as down, and /status says why, until their checks end."""
+        try:
+            async with asyncio.timeout(CHECK_SECONDS):
+                # A server that has not started may leave the question unanswered.
+                with suppress(TimeoutError):
+                    async with asyncio.timeout(_FIRST_PROBE_SECONDS):
+                        for backend in backends:
+                            await backend.probed.wait()
+                for backend in backends:
+                    await backend.policy_check.finished()
+        except TimeoutError:
+            _log.warning("a probe is unanswered after %d s; its policy counts as down until it passes", CHECK_SECONDS)
 
     def mark_asleep(self, policies: Collection[str]) -> None:
         self._asleep = policies
@@ -99,6 +108,8 @@ class Fleet:
             # Requests still open on servers that the routes no longer name.
             draining=sum(self._backends[endpoint].requests for endpoint in self._retired()),
             mismatched={p: why for p, b in backends.items() if (why := b.policy_check.problems.get(p))},
+            awaited={p: t.backend.why_not(t.route) for p, t in self.targets.items() if not (t.up or t.asleep)},
+            names=self.table.names,
             frozen=[policy for policy, backend in backends.items() if backend.engine.needs_restart],
             idle=[policy for policy, backend in backends.items() if self._is_idle(backend)],
             asleep=[policy for policy, backend in backends.items() if backend.asleep],

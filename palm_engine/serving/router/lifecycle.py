@@ -92,7 +92,9 @@ class Router:
     async def run(self, stop: asyncio.Event) -> None:
         """If a background task fails, so does this: a router that no longer follows its routes must not look well."""
         async with asyncio.TaskGroup() as group:
-            tasks = [group.create_task(self._follow_files()), group.create_task(self._keep_time())]
+            # New routes may wait long for their probes, and a revoked key must not wait with them.
+            tasks = [group.create_task(self._follow(file)) for file in self._files]
+            tasks.append(group.create_task(self._keep_time()))
             await stop.wait()
             await self._drain()
             for task in tasks:
@@ -111,16 +113,17 @@ class Router:
         self._app.keys = parse_keys(content)
         _some(self._app.keys, str(self._settings.api_key_file))
 
-    async def _follow_files(self) -> None:
+    async def _follow(self, file: _Followed) -> None:
         while True:
             await asyncio.sleep(_POLL_SECONDS)
-            for file in self._files:
-                try:
-                    await file.refresh()
-                except (InputError, RunError) as error:
-                    self._metrics.reload_errors += 1
-                    _log.error("%s", error)
-            self._fleet.forget_drained()
+            try:
+                await file.refresh()
+            except (InputError, RunError) as error:
+                self._metrics.reload_errors += 1
+                _log.error("%s", error)
+            # While routes are being loaded, their servers would look like those of old ones.
+            if file is self._files[0]:
+                self._fleet.forget_drained()
 
     async def _keep_time(self) -> None:
         while True:

@@ -19,13 +19,13 @@ class PolicyCheck:
     def __init__(self, pool: Pool, on_change: Callable[[], None]) -> None:
         self.problems: dict[str, str] = {}
         """By policy, how vLLM's answer to its probe is wrong."""
+        self.setback = ""
+        """Why the last probe has to be sent again."""
         self._pool, self._on_change = pool, on_change
         self._probes: dict[str, Probe] = {}
         self._passed: set[str] = set()
         self._listed: Collection[str] = ()
-        self._asking: dict[str, asyncio.Task[None]] = {}
-        # With adapters, vLLM's CPU build crashes if a request for a prompt's log-probabilities shares its batch.
-        self._one_at_a_time = asyncio.Lock()
+        self._asking: asyncio.Task[None] | None = None
 
     def allows(self, route: Route) -> bool:
         return route.probe is None or route.id in self._passed
@@ -36,43 +36,57 @@ class PolicyCheck:
         self._ask_the_rest()
 
     def note_listed(self, models: Collection[str]) -> None:
-        """A server that comes back may have been fixed, so what failed is tried again."""
+        """A server that comes back has loaded its files anew, so what it passed or failed no longer counts."""
         self._listed = models
         self.problems = {policy: problem for policy, problem in self.problems.items() if policy in models}
+        self._passed.intersection_update(models)
         self._ask_the_rest()
 
     async def finished(self) -> None:
         if self._asking:
-            await asyncio.wait(self._asking.values())
+            await asyncio.wait([self._asking])
 
     def close(self) -> None:
-        for task in self._asking.values():
-            task.cancel()
+        if self._asking:
+            self._asking.cancel()
+
+    def _unchecked(self) -> dict[str, Probe]:
+        checked = self._passed | self.problems.keys()
+        return {
+            policy: probe for policy, probe in self._probes.items() if policy in self._listed and policy not in checked
+        }
 
     def _ask_the_rest(self) -> None:
-        for policy in self._probes.keys() - self._passed - self.problems.keys() - self._asking.keys():
-            if policy in self._listed:
-                self._asking[policy] = asyncio.create_task(self._check(policy))
+        if self._unchecked() and (self._asking is None or self._asking.done()):
+            self._asking = asyncio.create_task(self._check())
 
-    async def _check(self, policy: str) -> None:
-        try:
-            while policy in self._listed and (probe := self._probes.get(policy)):
-                if (answer := await self._ask(policy, probe)) is not None:
-                    self._judge(policy, probe, answer)
-                    return
+    async def _check(self) -> None:
+        """With adapters, vLLM's CPU build crashes if a request for a prompt's log-probabilities shares its batch.
+
+        So the probes go one at a time, and no policy gets requests before the last has been answered.
+        """
+        while probes := self._unchecked():
+            answers = {policy: await self._ask(policy, probe) for policy, probe in probes.items()}
+            for policy, answer in answers.items():
+                if answer is not None and policy in self._unchecked():
+                    self._judge(policy, probes[policy], answer)
+            self._on_change()
+            if None in answers.values():
                 await asyncio.sleep(_RETRY_SECONDS)
-        finally:
-            del self._asking[policy]
+        self.setback = ""
 
     async def _ask(self, policy: str, probe: Probe) -> bytes | None:
         """None if it is worth asking again."""
         request = {"model": policy, "prompt": probe.tokens, "max_tokens": 1, "prompt_logprobs": 0}
         try:
-            async with self._one_at_a_time:
-                status, body = await self._pool.fetch(b"/v1/completions", _ANSWER_SECONDS, json.dumps(request).encode())
+            status, body = await self._pool.fetch(b"/v1/completions", _ANSWER_SECONDS, json.dumps(request).encode())
         except OSError:
+            self.setback = "vLLM gave no answer"
             return None
-        return None if status >= 500 or status in (404, 429) else body
+        if status >= 500 or status in (404, 429):
+            self.setback = f"vLLM answered {status}"
+            return None
+        return body
 
     def _judge(self, policy: str, probe: Probe, answer: bytes) -> None:
         try:
@@ -89,4 +103,3 @@ class PolicyCheck:
             self.problems[policy] = problem
         else:
             self._passed.add(policy)
-        self._on_change()

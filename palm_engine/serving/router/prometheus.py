@@ -9,11 +9,13 @@ from bisect import bisect_left
 from collections import Counter, defaultdict, deque
 from collections.abc import Iterable, Iterator, Sequence
 from itertools import accumulate
+from typing import get_args
 
 from prometheus_client import CollectorRegistry, Metric, ProcessCollector, generate_latest
 from prometheus_client.registry import Collector
 
 from palm_engine.serving.router.fleet import Fleet
+from palm_engine.serving.router.table import Choice, Source
 
 _SECONDS = (0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1.0, 2.5, 5.0, 10.0, 20.0, 40.0, 80.0, 160.0, 320.0, 640.0)
 _SHARES = tuple(tenth / 10 for tenth in range(1, 11))
@@ -51,6 +53,7 @@ class Metrics(Collector):
         self._fleet = fleet
         self._policies: defaultdict[str, PolicyMetrics] = defaultdict(PolicyMetrics)
         self.of = self._policies.__getitem__
+        self._sources = dict.fromkeys(get_args(Source), 0)
         self._unfolded: dict[tuple[float, ...], int] = {}
         self._preferences: defaultdict[str, Histogram] = defaultdict(lambda: Histogram(_SHARES))
         self._objectives = fleet.table.routes.objectives
@@ -59,7 +62,11 @@ class Metrics(Collector):
         self._registry.register(self)
         ProcessCollector(registry=self._registry)
 
-    def preferred(self, preference: tuple[float, ...]) -> None:
+    def chosen(self, choice: Choice) -> None:
+        self._sources[choice.source] += 1
+        # The default is no caller's preference.
+        if (preference := choice.preference) is None or choice.source == "default":
+            return
         unfolded = self._unfolded
         if len(unfolded) >= _MAX_UNFOLDED or self._objectives is not self._fleet.table.routes.objectives:
             self._fold()
@@ -93,6 +100,11 @@ class Metrics(Collector):
             "Requests for a policy that another answered.",
             (({"policy": wanted, "fallback": used}, n) for (wanted, used), n in self.fallbacks.items()),
         )
+        yield self._counter(
+            "choices",
+            "Requests for an answer, by what chose their policy.",
+            (({"source": source}, n) for source, n in self._sources.items()),
+        )
         yield self._counter("reload_errors", "Routes or keys that could not be loaded.", [({}, self.reload_errors)])
         yield self._histogram(
             "request_duration_seconds",
@@ -106,7 +118,7 @@ class Metrics(Collector):
         )
         yield self._histogram(
             "preference",
-            "Each objective's share in callers' preferences.",
+            "Each objective's share in the preferences that callers stated, or chose as a profile.",
             (({"objective": name}, self._preferences[name]) for name in self._objectives),
         )
         yield self._gauge("requests_in_flight", "Requests open on vLLM.", ((k, c.in_flight) for k, c in served))

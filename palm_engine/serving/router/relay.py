@@ -75,8 +75,8 @@ class Relay:
 
     def start(self) -> None:
         self._client.producer = self
-        if self._choice.preference and self._api.generates:
-            self._metrics.preferred(self._choice.preference)
+        if self._api.generates:
+            self._metrics.chosen(self._choice)
         target = self._fleet.targets[self._choice.order[0]]
         if target.up:
             self._send(target, self._started)
@@ -146,9 +146,8 @@ class Relay:
             self._metrics.of(policy).first_token.observe(monotonic() - self._started)
         if self._held:
             self._drop_held()
-        if not last:
-            # It can no longer be sent again, and a stream may last long.
-            self._fields, self._request.body = {}, b""
+        # It can no longer be sent again, and a stream may last long.
+        self._fields = {}
         self._pass_on(self._client.head(self._status, headers, len(data) if last else None), data, last)
 
     def _pass_on(self, head: bytes, data: bytes, last: bool) -> None:
@@ -177,7 +176,7 @@ class Relay:
         target = self._leave()
         if failure.cause is Cause.OVERLOAD:
             headers = target.headers + b"retry-after: %b\r\n" % upstream.headers.get(b"retry-after", b"1")
-            message = f"Policy {target.route.id} is overloaded: {failure.message}"
+            message = f"Policy {target.name} is overloaded; ask again shortly. Its server says: {failure.message}"
             return self._refuse(target.route.id, Refusal(503, "overloaded", message, headers=headers))
         if failure.cause is Cause.REQUEST:
             return self._pass_on_failure(target, failure)
@@ -213,7 +212,7 @@ class Relay:
                 self._failed_on += (target,)
             self._task = asyncio.create_task(self._wait_for_a_policy())
             return None
-        refusal = Refusal(502, "answer_cut_off", f"Policy {target.route.id} went away before it finished.")
+        refusal = Refusal(502, "answer_cut_off", f"Policy {target.name} went away before it finished. Ask again.")
         if not self._stream_failed:
             self._count(target.route.id, refusal.status, refusal.code)
         if self._marks:
@@ -245,12 +244,12 @@ class Relay:
             self._refuse(self._choice.order[0], refusal)
 
     def _unavailable(self) -> Refusal:
-        policy = self._choice.order[0]
-        state = "is still waking" if self._fleet.targets[policy].asleep else "is not available"
+        target = self._fleet.targets[self._choice.order[0]]
+        state = "is still waking" if target.asleep else "is not available"
+        why = "" if target.asleep or target.up else f" ({target.backend.why_not(target.route)})"
         others = "no other can answer" if self._fleet.table.routes.fallback else "serving.router.fallback is off"
-        return Refusal(
-            503, "policy_unavailable", f"Policy {policy} {state}, and {others}.", None, b"retry-after: 1\r\n"
-        )
+        message = f"Policy {target.name} {state}{why}, and {others}. Ask again shortly."
+        return Refusal(503, "policy_unavailable", message, None, b"retry-after: 1\r\n")
 
     # From the caller's connection.
 

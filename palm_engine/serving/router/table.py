@@ -3,16 +3,19 @@
 import math
 import re
 from collections.abc import Iterable
+from itertools import chain, count
 from operator import mul
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 from palm_engine.serving.router.refusal import Refusal
-from palm_engine.serving.routes import Routes, normalized
+from palm_engine.serving.routes import Route, Routes, normalized
 
 _MAX_TEXT = 2048
 _MAX_REMEMBERED = 1024
 # LiteLLM's proxy takes a comma in `model` for a list of models. The sign in 1e+3 separates nothing.
 _SEPARATOR = re.compile(r"[,; ]|\+(?![0-9.])")
+
+Source = Literal["default", "profile", "stated", "policy"]
 
 
 class Choice(NamedTuple):
@@ -20,6 +23,7 @@ class Choice(NamedTuple):
     """Every survivor's id: the one that should answer, then its fall-backs."""
     preference: tuple[float, ...] | None
     """Sums to 1. None when the caller named a policy."""
+    source: Source
 
 
 class Table:
@@ -28,16 +32,16 @@ class Table:
         self._columns = {name.lower(): column for column, name in enumerate(routes.objectives)}
         # Ranking is stable, so of two policies that a preference values equally the better overall comes first.
         self._scaled = {p.id: p.scaled for p in sorted(routes.policies, key=lambda policy: -sum(policy.scaled))}
-        # The Portfolio's name and the profiles keep their meaning if a policy's readable name is the same.
+        # The Portfolio's name and the profiles keep their meaning if a policy has the same name or id.
         taken = {name.lower() for name in (routes.name, *routes.profiles)}
-        self.names = {p.id: p.name if p.name and p.name.lower() not in taken else p.id for p in routes.policies}
+        self.names = {policy.id: _free_name(policy, taken, self._scaled) for policy in routes.policies}
+        self._default = self._ranked(routes.default_preference, "default")
         self._named = {
             **{name.lower(): self._nearest(policy) for policy, name in self.names.items()},
-            routes.name.lower(): self._ranked(routes.default_preference),
-            **{name.lower(): self._ranked(preference) for name, preference in routes.profiles.items()},
             **{policy.id.lower(): self._nearest(policy.id) for policy in routes.policies},
+            routes.name.lower(): self._default,
+            **{name.lower(): self._ranked(preference, "profile") for name, preference in routes.profiles.items()},
         }
-        self._default = self._ranked(routes.default_preference)
         self._remembered: dict[str, Choice] = {}
 
     def choose(self, requested: object, param: str) -> Choice:
@@ -81,22 +85,28 @@ class Table:
                 raise self._refusal(problem, param)
         if not any(given.values()):
             raise self._refusal("at least one objective needs a number above 0", param)
-        return self._ranked([given.get(column, 0.0) for column in range(len(self._columns))])
+        return self._ranked([given.get(column, 0.0) for column in range(len(self._columns))], "stated")
 
-    def _ranked(self, shares: list[float]) -> Choice:
+    def _ranked(self, shares: list[float], source: Source) -> Choice:
         preference, scaled = normalized(shares), self._scaled
         order = sorted(scaled, key=lambda policy: -sum(map(mul, preference, scaled[policy])))
-        return Choice(tuple(order), tuple(preference))
+        return Choice(tuple(order), tuple(preference), source)
 
     def _nearest(self, named: str) -> Choice:
         scaled = self._scaled
         order = sorted(scaled, key=lambda policy: (policy != named, math.dist(scaled[policy], scaled[named])))
-        return Choice(tuple(order), None)
+        return Choice(tuple(order), None, "policy")
 
     def _refusal(self, problem: str, param: str, code: str = "invalid_preference") -> Refusal:
         names = self.routes.objectives
         fix = f"The objectives are {', '.join(names)}; weigh them as in '{names[0]}=0.7,{names[-1]}=0.3'."
         return Refusal(400, code, f"{param}: {problem}. {fix}", param)
+
+
+def _free_name(policy: Route, taken: set[str], ids: Iterable[str]) -> str:
+    numbered = (f"{policy.id}-{number}" for number in count(2))
+    names = chain((policy.name, policy.id), (name for name in numbered if name.lower() not in map(str.lower, ids)))
+    return next(name for name in names if name and name.lower() not in taken)
 
 
 def _number(value: object) -> float:

@@ -103,7 +103,7 @@ class Upstream(asyncio.Protocol):
         self._parts: list[bytes] = []
         self.on_body = self._parts.append
         self._end_of_life = self.last_heard + _LIFE_SECONDS
-        self._complete = self._reusable = self._answered = self._paused = False
+        self._complete = self._reusable = self._answered = self.paused = False
 
     def usable(self, now: float) -> bool:
         return now - self.last_heard < _IDLE_SECONDS and not self._transport.is_closing()
@@ -117,8 +117,8 @@ class Upstream(asyncio.Protocol):
         return self._transport.write(message)
 
     def set_paused(self, paused: bool) -> None:
-        if paused != self._paused and not self._transport.is_closing():
-            self._paused = paused
+        if paused != self.paused and not self._transport.is_closing():
+            self.paused = paused
             (self._transport.pause_reading if paused else self._transport.resume_reading)()
 
     def close(self) -> None:
@@ -157,13 +157,16 @@ class Upstream(asyncio.Protocol):
         receiver, parts = self._receiver, self._parts
         if receiver is None or self._parser is None:
             return self.close()
-        self._answered, self.last_heard = True, monotonic()
+        self._answered = True
         try:
             self._parser.feed_data(data)
         except (httptools.HttpParserError, httptools.HttpParserUpgrade):
             return self.fail()
         body = b"".join(parts)
         parts.clear()
+        # A comment only keeps a stream open.
+        if body[:1] != b":":
+            self.last_heard = monotonic()
         if self._complete:
             receiver.received(self, body, True)
             self._release()
@@ -174,7 +177,7 @@ class Upstream(asyncio.Protocol):
     def _release(self) -> None:
         if self._receiver is None or not self._reusable or self.last_heard > self._end_of_life:
             return self.close()
-        if self._paused:
+        if self.paused:
             self.set_paused(False)
         self._receiver = None
         self._pool.busy.discard(self)
