@@ -14,7 +14,7 @@ PINS := images/vllm-constraints.txt constraints.txt
 LOCAL_VLLM := --editable '.[serve]'
 endif
 
-.PHONY: quickstart chat install test test-fast test-newest lint generate constraints
+.PHONY: quickstart chat install test test-fast test-newest test-tools lint generate constraints
 .DEFAULT_GOAL := install
 
 install: .venv/installed
@@ -29,19 +29,21 @@ chat: .venv/installed
 
 # The cluster's tests mostly wait, so a second process runs the others meanwhile. Each keeps torch to one thread, as its
 # threads spin when they share a core.
-test: lint
-	tests/install-tools
+test:
+	$(MAKE) --no-print-directory --jobs 2 --output-sync lint test-tools
 	OMP_NUM_THREADS=1 $(BIN)/pytest --numprocesses 2 --dist loadgroup --no-loadscope-reorder $(ARGS)
+
+test-tools:
+	tests/install-tools
 
 test-fast: .venv/installed-dev
 	$(BIN)/pytest -q -m "not slow and not cluster" $(ARGS)
 
 # What `pip install` gives today, in place of the pinned versions. The cluster's tests use the images, which are pinned.
-test-newest: .venv/pins.txt
+test-newest: .venv/pins.txt test-tools
 	$(BIN)/uv venv --quiet --clear --python $(BIN)/python .venv/newest
 	$(BIN)/uv pip install --quiet --compile-bytecode --python .venv/newest $(EVERYTHING) $(LOCAL_VLLM) uv
-	tests/install-tools
-	OMP_NUM_THREADS=1 .venv/newest/bin/pytest --numprocesses 2 --dist loadgroup -m "not cluster" $(ARGS)
+	OMP_NUM_THREADS=1 .venv/newest/bin/pytest --numprocesses 2 --dist loadgroup --no-loadscope-reorder -m "not cluster" $(ARGS)
 
 lint: .venv/installed-dev
 	$(BIN)/ruff check .

@@ -1,6 +1,7 @@
 import os
 import subprocess
 import uuid
+from collections import Counter
 from pathlib import Path
 
 import pytest
@@ -18,14 +19,44 @@ os.environ.update(
     AWS_EC2_METADATA_DISABLED="true",
 )
 
+# Their files take seconds each, so both processes end at about the same time if these come last.
+_QUICK_FOLDERS = ("operator_unit", "plan", "portfolio", "spec")
+_SLOWEST_FILES = 40
+
 
 def pytest_collection_modifyitems(items):
     """Under xdist, one process runs all the cluster's tests, starting at once, and each other file stays together."""
+
+    def files_with(fixture):
+        return {item.path for item in items if fixture in getattr(item, "fixturenames", ())}
+
     on_cluster = {item for item in items if "cluster" in getattr(item, "fixturenames", ())}
-    with_trainer = {item.path for item in on_cluster if "trainer_image" in item.fixturenames}
-    items.sort(key=lambda item: (item not in on_cluster, item.path in with_trainer))
+    # The trainer's image and then Kueue are built while the cluster's other tests run.
+    with_trainer, with_kueue = files_with("trainer_image"), files_with("kueue")
+    items.sort(
+        key=lambda item: (
+            item not in on_cluster,
+            item.path in with_kueue,
+            item.path in with_trainer,
+            item.path.parent.name in _QUICK_FOLDERS,
+        )
+    )
     for item in items:
         item.add_marker(pytest.mark.xdist_group("cluster" if item in on_cluster else item.nodeid.partition("::")[0]))
+
+
+def pytest_terminal_summary(terminalreporter, config):
+    """`--durations` also lists the slowest files, since tests share their file's servers and runs."""
+    if config.getoption("durations") is None:
+        return
+    seconds = Counter()
+    for reports in terminalreporter.stats.values():
+        for report in reports:
+            if isinstance(report, pytest.TestReport):
+                seconds[report.nodeid.partition("::")[0]] += report.duration
+    terminalreporter.section(f"slowest files, of {seconds.total():.0f} s in all")
+    for file, total in seconds.most_common(_SLOWEST_FILES):
+        terminalreporter.line(f"{total:7.1f}s {file}")
 
 
 @pytest.fixture(scope="session")

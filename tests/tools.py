@@ -13,3 +13,10 @@ def unavailable(reason):
 
 def require(tool):
     return shutil.which(tool) or unavailable(f"{tool} is not installed")
+
+
+def with_a_gpu(folder):
+    """An environment in which `nvidia-smi` lists one."""
+    (folder / "nvidia-smi").write_text("#!/bin/sh\necho 'GPU 0: NVIDIA H100 80GB HBM3 (UUID: GPU-0)'\n")
+    (folder / "nvidia-smi").chmod(0o755)
+    return os.environ | {"PATH": f"{folder}{os.pathsep}{os.environ['PATH']}"}

@@ -131,6 +131,24 @@ class OwnCluster(Cluster):
     def forget_images_before(self, image):
         run(SCRIPT, "prune", image)
 
+    def forget_images(self, *images):
+        self.run("ctr", "--address", HOME / "run/containerd.sock", "-n", "k8s.io", "images", "remove", *images)
+
+    @contextlib.contextmanager
+    def registry_with_tls(self, folder):
+        """The node's registry on a second port, as Helm accepts no plain HTTP. Gives the certificate's file."""
+        certificate, key = folder / "registry.crt", folder / "registry.key"
+        words = "openssl req -x509 -newkey rsa:2048 -nodes -subj /CN=registry -addext subjectAltName=DNS:localhost"
+        run(*words.split(), "-out", certificate, "-keyout", key)
+        settings = {"ADDR": "127.0.0.1:443", "TLS_CERTIFICATE": str(certificate), "TLS_KEY": str(key)}
+        env = self.env | {f"REGISTRY_HTTP_{name}": value for name, value in settings.items()}
+        with subprocess.Popen(self.command("docker-registry", "serve", HOME / "run/registry.yaml"), env=env) as server:
+            try:
+                wait(lambda: not self.run("bash", "-c", ": </dev/tcp/127.0.0.1/443", check=False).returncode, "TLS")
+                yield certificate
+            finally:
+                server.kill()
+
     def volume(self, name):
         """A folder of this machine for a claim: the folder, the objects to create, and the claim's settings."""
         folder = HOME / "run/volumes" / name

@@ -10,6 +10,7 @@ import yaml
 
 from tests.cluster.clusters import HOME, NamedCluster, OwnCluster
 from tests.cluster.images import Images, locked
+from tests.cluster.kueue import compile_kueue
 from tests.cluster.namespaces import Namespace
 from tests.cluster.releases import CHART, Release
 
@@ -20,7 +21,7 @@ def pytest_collection_modifyitems(config, items):
     for item in items:
         if "cluster" in getattr(item, "fixturenames", ()):
             item.add_marker(pytest.mark.cluster)
-            # On a new machine the fixtures compile Kubernetes and build images, under time limits of their own.
+            # On a new machine the fixtures compile Kueue and build images, under time limits of their own.
             own = item.get_closest_marker("timeout")
             seconds = own.args[0] if own else float(config.getini("timeout"))
             item.add_marker(pytest.mark.timeout(seconds, func_only=True), append=False)
@@ -69,13 +70,16 @@ def images(cluster):
 
 
 @pytest.fixture(scope="session")
-def operator_image(request, images):
+def operator_image(request, cluster, images):
     """The operator and the router; it has all of palm_engine and no torch."""
     image = images.load("operator")
     with ThreadPoolExecutor(1) as background:
-        # The trainer takes minutes to build. A failure comes up again in the tests that ask for it, which run last.
-        if any("trainer_image" in getattr(item, "fixturenames", ()) for item in request.session.items):
+        # Each of these takes minutes. A failure comes up again in the tests that need it, which run last.
+        wanted = {name for item in request.session.items for name in getattr(item, "fixturenames", ())}
+        if "trainer_image" in wanted:
             background.submit(images.load, "trainer")
+        if "kueue" in wanted and isinstance(cluster, OwnCluster):
+            background.submit(compile_kueue)
         yield image
 
 

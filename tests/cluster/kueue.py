@@ -49,12 +49,12 @@ def running_kueue(cluster):
 
 
 def compile_kueue():
-    require("go")
     with locked("kueue"):
         run(SCRIPT, "kueue", timeout=3600)
 
 
 def _image(cluster):
+    require("go")
     compile_kueue()
     (version,) = _FOLDER.glob("v*")
     image = f"localhost/kueue:{version.name}"
