@@ -16,11 +16,17 @@ EXAMPLES = """\
 palm prune results.csv --max-policies 3
 palm prune results.csv --epsilon 0.02 --minimize latency -o json
 palm prune results.jsonl --objectives helpful,harmless --sizes 8
+palm prune logs/ --max-policies 3
 palm prune scores.csv --by-prompt prompt --max-policies 3 --scale front --base sft --floor harmless=base"""
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("table", metavar="TABLE", help="CSV, JSON, Markdown, .xlsx or Parquet, with one policy per row")
+    parser.add_argument(
+        "tables",
+        nargs="+",
+        metavar="TABLE",
+        help="CSV, JSON, Markdown, .xlsx or Parquet, with one policy per row; or several files, or a folder",
+    )
     add_table_arguments(parser)
     parser.add_argument(
         "--sizes", type=whole_number(1), metavar="N", help="also show the smallest gap for each size up to N"
@@ -29,7 +35,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
-    table, result = select_from_table(args.table, args)
+    table, result = select_from_table(args.tables, args)
     sizes = gap_by_size(result.scaled[list(result.qualified)], args.sizes, args.time_limit) if args.sizes else []
     if args.format == "json":
         print(json.dumps(_document(table, result, sizes, bool(args.floor))), flush=True)

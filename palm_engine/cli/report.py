@@ -24,8 +24,11 @@ _CLUSTER_PREFIXES = ("portfolio/", "portfolios/")
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
-        "source", metavar="SOURCE", help="a manifest (.yaml) that has been run, portfolio/NAME on a cluster, or a table"
+        "source",
+        metavar="SOURCE",
+        help="a manifest (.yaml) that has been run, portfolio/NAME on a cluster, a table or a folder",
     )
+    parser.add_argument("more", nargs="*", metavar="TABLE", help="more files or folders of the same table")
     parser.add_argument(
         "-o", "--output", type=Path, default=Path("report.html"), metavar="FILE", help="(default: report.html)"
     )
@@ -39,16 +42,24 @@ def run(args: argparse.Namespace) -> int:
     source, output = Path(args.source), args.output
     if output.is_dir():
         raise InputError(f"--output: {output} is a folder; name a file, such as {output / 'report.html'}")
-    if output.exists() and (not output.is_file() or (source.exists() and output.samefile(source))):
+    if output.exists() and (not output.is_file() or any(_is_in(output, path) for path in (args.source, *args.more))):
         raise InputError(f"--output: {output} would be lost; name another file, such as report.html")
     if source.suffix.lower() in (".yaml", ".yml"):
         _of_manifest(args)
-    elif args.source.startswith(_CLUSTER_PREFIXES) and not source.suffix and not source.is_file():
+    elif args.source.startswith(_CLUSTER_PREFIXES) and not source.suffix and not source.exists():
         _of_cluster(args)
     else:
         _of_table(args)
     print(f"Wrote {output}")
     return 0
+
+
+def _is_in(output: Path, source: str) -> bool:
+    """Whether the file is the source, or may be a table in that folder."""
+    path = Path(source)
+    if path.is_dir():
+        return output.suffix != ".html" and output.resolve().is_relative_to(path.resolve())
+    return path.exists() and output.samefile(path)
 
 
 def _of_manifest(args: argparse.Namespace) -> None:
@@ -72,18 +83,20 @@ def _of_cluster(args: argparse.Namespace) -> None:
 
 
 def _of_table(args: argparse.Namespace) -> None:
-    table, result = select_from_table(args.source, args)
+    table, result = select_from_table([args.source, *args.more], args)
     by_size = size_curve(result.scaled[list(result.qualified)], len(result.chosen), args.time_limit)
     from palm_engine.report.page import write_page
     from palm_engine.report.view import view_of_table
 
-    write_page(args.output, view_of_table(Path(args.source).name, table, result, by_size, args.scale))
+    write_page(args.output, view_of_table(Path(table.name).name or table.name, table, result, by_size, args.scale))
     print(printable(table.summary))
     for warning in table.warnings:
         warn(warning)
 
 
 def _refuse_table_options(args: argparse.Namespace) -> None:
+    if args.more:
+        raise InputError(f"a report is about one Portfolio; remove {args.more[0]}")
     table = argparse.ArgumentParser()
     add_table_arguments(table)
     for name, default in vars(table.parse_args([])).items():

@@ -2,6 +2,7 @@
 
 import argparse
 import csv
+from collections.abc import Sequence
 
 from palm_engine.core.errors import InputError
 from palm_engine.inputs.tables import Table, read_table
@@ -32,13 +33,14 @@ def add_reading_arguments(parser: argparse.ArgumentParser) -> None:
         help="leave out rows that lack a value, and with --by-prompt the prompts that lack a policy",
     )
     group.add_argument("--decimal", choices=_DECIMAL_MARKS, help="the decimal mark, for numbers such as 1.900")
+    group.add_argument("--rows", metavar="PATH", help="where a JSON file has its rows, such as results.results")
     group.add_argument("--sheet", metavar="NAME", help="the sheet of a workbook (default: the first with numbers)")
     group.add_argument("--encoding", metavar="NAME", help="the file's code page, such as cp1252, if it is not Unicode")
 
 
-def load_table(path: str, args: argparse.Namespace) -> Table:
+def load_table(paths: Sequence[str], args: argparse.Namespace) -> Table:
     table = read_table(
-        path,
+        paths,
         _names(args.objectives, "--objectives"),
         args.minimize,
         args.encoding,
@@ -47,11 +49,13 @@ def load_table(path: str, args: argparse.Namespace) -> Table:
         skip_incomplete=args.skip_incomplete,
         decimal=_DECIMAL_MARKS.get(args.decimal),
         sheet=args.sheet,
+        rows_at=args.rows,
     )
     if len(table.objectives) > _MAX_OBJECTIVES:
         raise InputError(
-            f"{path} has {len(table.objectives)} numeric columns, and at most {_MAX_OBJECTIVES} can be objectives.\n"
-            "Give one row to each policy, and name the objectives with --objectives."
+            f"{table.name} has {len(table.objectives)} numeric columns, and at most {_MAX_OBJECTIVES} can be "
+            "objectives.\nGive one row to each policy, and name the objectives with --objectives, such as "
+            f"{','.join(table.objectives[:2])!r}."
         )
     return table
 

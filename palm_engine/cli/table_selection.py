@@ -2,7 +2,7 @@
 
 import argparse
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from typing import get_args
 
@@ -62,11 +62,11 @@ def add_table_arguments(parser: argparse.ArgumentParser) -> None:
     )
 
 
-def select_from_table(path: str, args: argparse.Namespace) -> tuple[Table, PruneResult]:
+def select_from_table(paths: Sequence[str], args: argparse.Namespace) -> tuple[Table, PruneResult]:
     """The result's warnings include those about the table and the options."""
     if args.target_bound is not None and args.by_prompt is None:
         raise InputError("--target-bound needs a score for each prompt; name the prompts' column with --by-prompt")
-    table = load_table(path, args)
+    table = load_table(paths, args)
     result = prune_named(
         table.values if table.by_prompt is None else table.by_prompt,
         table.ids,

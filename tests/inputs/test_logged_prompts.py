@@ -147,6 +147,13 @@ def test_a_prompt_inside_an_object_needs_v3(read):
         read(content, 2)
 
 
+def test_v3_finds_rows_that_are_nested_in_an_object(read):
+    content = json.dumps({"version": 1, "data": {"count": 2, "rows": [{"prompt": "Q"}, {"prompt": "R"}]}})
+    assert shown(read(content)) == ["user: Q", "user: R"]
+    with pytest.raises(InputError, match=r"the rows are under 'data\.rows'; to read those, set 'parser: v3'"):
+        read(content, 2)
+
+
 def test_a_request_saved_as_text_keeps_its_tools(read):
     tools = [{"type": "function", "function": {"name": "add"}}]
     content = lines({"log": {"request": json.dumps(REQUEST | {"tools": tools})}})

@@ -18,6 +18,7 @@ from palm_engine.inputs.files.sheet import Reading, Row, Sheet
 from palm_engine.inputs.files.text import Text
 from palm_engine.inputs.files.workbooks import parse_workbook
 
+_JSON_SUFFIXES = (".json", ".jsonl", ".ndjson")
 _JSON_START = re.compile(r'\s*(\{\s*"|\[\s*[\[{"])')
 _RECORDS_START = re.compile(r'\s*+(\[\s*+)?\{\s*+"')
 _WEB_PAGE = re.compile(r"\s*+<(!doctype html|html[\s>]|\?xml\s)", re.IGNORECASE)
@@ -33,10 +34,14 @@ _OTHER_FORMATS = {
 @contextmanager
 def open_sheet(location: str, reading: Reading, notes: Notes) -> Iterator[Sheet]:
     """The rows of a file at a path or an `s3://` URL; there is at least one."""
-    suffix = PurePosixPath(PACKED_SUFFIX.sub("", location.lower())).suffix
     with open_content(location, reading) as content:
-        sheet = _parse(content, suffix, reading, notes)
+        sheet = _parse(content, suffix_of(location), reading, notes)
         yield sheet._replace(rows=_counted(sheet.rows, reading, notes.name))
+
+
+def suffix_of(location: str) -> str:
+    """The suffix of the file once it is unpacked."""
+    return PurePosixPath(PACKED_SUFFIX.sub("", location.lower())).suffix
 
 
 def _parse(content: Content, suffix: str, reading: Reading, notes: Notes) -> Sheet:
@@ -44,6 +49,10 @@ def _parse(content: Content, suffix: str, reading: Reading, notes: Notes) -> She
     for start, what in _OTHER_FORMATS.items():
         if head.startswith(start):
             raise InputError(f"{notes.name} is {what}")
+    if head.startswith(b"PK\x03\x04") and suffix == ".eval":
+        raise InputError(f"{notes.name} is a packed log of Inspect; convert it with 'inspect log convert --to json'")
+    if reading.rows is not None and suffix not in _JSON_SUFFIXES and not head.lstrip().startswith((b"{", b"[")):
+        raise InputError(f"{notes.name} is not JSON, so it has no nested rows; remove --rows")
     if head.startswith(b"PK\x03\x04"):
         return parse_workbook(content.seekable(), reading, notes)
     if reading.sheet:
@@ -58,7 +67,7 @@ def _parse(content: Content, suffix: str, reading: Reading, notes: Notes) -> She
 def _parse_text(text: Text, suffix: str, reading: Reading, notes: Notes) -> Sheet:
     if _WEB_PAGE.match(text.head):
         notes.refuse("this is a web page or XML, not data; a download that needs a login often gives one")
-    if suffix in (".json", ".jsonl", ".ndjson") or _RECORDS_START.match(text.head):
+    if suffix in _JSON_SUFFIXES or _RECORDS_START.match(text.head):
         return parse_json(text, reading, notes)
     if _JSON_START.match(text.head):
         chunks = list(text.chunks())

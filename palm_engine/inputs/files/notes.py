@@ -26,6 +26,7 @@ class Notes:
         self._parser = parser
         self._first_places: dict[str, str] = {}
         self._noted_here: set[str] = set()
+        self._included: list[str] = []
         self._warnings: Counter[str] = Counter()
         self._corrections: Counter[str] = Counter()
 
@@ -43,6 +44,10 @@ class Notes:
 
     def warn(self, message: str) -> None:
         self._count(message, self._warnings)
+
+    def include(self, other: "Notes") -> None:
+        """Take over the warnings about another file."""
+        self._included += other.warnings
 
     def corrects(self, problem: str, correction: str, parser: int = 2) -> bool:
         """Whether to apply `correction`, such as `read it as a table`. If not, the user is told how to get it."""
@@ -70,7 +75,7 @@ class Notes:
 
     @property
     def warnings(self) -> list[str]:
-        return list(self._placed(self._warnings))
+        return [*self._included, *self._placed(self._warnings)]
 
     @property
     def corrections(self) -> list[str]:

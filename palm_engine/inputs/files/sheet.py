@@ -2,8 +2,8 @@
 
 import re
 import unicodedata
-from collections.abc import Iterable, Iterator
-from dataclasses import dataclass
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import dataclass, field
 from functools import lru_cache
 from itertools import islice
 from typing import Any, NamedTuple
@@ -30,6 +30,14 @@ class Reading:
     """The cells are numbers and names and not prose, so spaces may separate them."""
     partial: bool = False
     """The caller may stop early, so the limits apply only to the part that it reads."""
+    named: frozenset[str] = frozenset()
+    """Keys of the columns that the user named, which show where in a JSON object its rows are."""
+    rows: str | None = None
+    """The path of the rows in a JSON object, if the user gave it."""
+    is_record: Callable[[Any], object] = field(default=lambda _: False)
+    """Whether a JSON object is known to be one row, whatever lists it holds."""
+    one_of_several: bool = False
+    """Other files add rows, so this one may well be a single row."""
 
     def check_size(self, name: str, size: int) -> None:
         if size > self.max_bytes:

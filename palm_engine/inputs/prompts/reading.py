@@ -76,7 +76,7 @@ def prompts_in(
     known = dict.fromkeys(columns or ())
     if columns is None:
         known, rows = _first_columns(rows, source)
-    reader = RowReader(_shape(known, source, name), options, notes, untyped)
+    reader = RowReader(_shape(known, source, notes), options, notes, untyped)
     deciding = deciding_columns(source)
     prompts = PackedPrompts()
     for row in rows:
@@ -84,7 +84,7 @@ def prompts_in(
             new = [key for key in row.value if key not in known]
             known.update(dict.fromkeys(row.value))
             if len(known) <= _TRACKED_COLUMNS or not deciding.isdisjoint(map(column_key, new)):
-                reader.adopt(_shape(known, source, name), row.place)
+                reader.adopt(_shape(known, source, notes), row.place)
         if (prompt := reader.prompt_at(row)) is None:
             continue
         prompts.append(prompt)
@@ -131,8 +131,8 @@ def _first_columns(rows: Iterator[Row], source: PromptSource) -> tuple[dict[str,
     return columns, chain(seen, rows)
 
 
-def _shape(columns: Iterable[str], source: PromptSource, name: str) -> Shape:
+def _shape(columns: Iterable[str], source: PromptSource, notes: Notes) -> Shape:
     try:
         return recognise(columns, source)
     except InputError as error:
-        raise InputError(f"{name}: {error}") from None
+        raise InputError("\n".join([f"{notes.name}: {error}", *notes.warnings[:1]])) from None

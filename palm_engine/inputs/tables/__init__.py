@@ -8,14 +8,16 @@ import numpy as np
 from numpy.typing import NDArray
 
 from palm_engine.core.errors import InputError
-from palm_engine.inputs.files import Notes, Reading, column_key, listed, open_sheet, quoted
+from palm_engine.inputs.files import Notes, Reading, column_key, listed, quoted
 from palm_engine.inputs.files.grid import UNNAMED
 from palm_engine.inputs.tables import ids
-from palm_engine.inputs.tables.columns import Column, find, find_all, gather
+from palm_engine.inputs.tables.columns import Column, Places, find, find_all, with_paths
+from palm_engine.inputs.tables.joining import join_rows, spread_by_task
 from palm_engine.inputs.tables.long import arrange_by_prompt
 from palm_engine.inputs.tables.objectives import likely_objectives, warn_of_near_misses
+from palm_engine.inputs.tables.sources import name_of, read_source
 from palm_engine.inputs.tables.totals import is_policy
-from palm_engine.inputs.tables.trackers import tracker_of, unfinished_runs
+from palm_engine.inputs.tables.trackers import Tracker, tracker_of, unfinished_runs
 from palm_engine.inputs.tables.values import complete_rows, values_of
 
 MAX_BYTES = 32 * 2**20
@@ -36,12 +38,14 @@ class Table:
     """A long table's scores, shaped (policies, prompts, objectives) and all finite. `values` holds their means."""
     prompts: tuple[str, ...] = ()
     """The names of those prompts."""
+    name: str = ""
+    """Of the file or folder, or of the first of several."""
     summary: str = ""
     """One line on which columns were read as what."""
 
 
 def read_table(
-    path: Path | str,
+    path: Path | str | Sequence[Path | str],
     objectives: Sequence[str] | None = None,
     minimize: Sequence[str] = (),
     encoding: str | None = None,
@@ -51,22 +55,28 @@ def read_table(
     skip_incomplete: bool = False,
     decimal: str | None = None,
     sheet: str | None = None,
+    rows_at: str | None = None,
 ) -> Table:
     """The arguments are the options of `palm prune`. Columns that are not named are recognised by their cells."""
-    name = str(path)
+    locations = [str(path)] if isinstance(path, Path | str) else list(map(str, path))
+    name = name_of(locations)
     notes = Notes(name)
     named = [*(objectives or ()), *minimize, *(id_columns or ()), *filter(None, [by_prompt])]
     limits = (MAX_LONG_BYTES, MAX_LONG_ROWS) if by_prompt else (MAX_BYTES, MAX_ROWS)
-    reading = Reading(*limits, encoding, sheet, hints=ids.ID_NAMES | set(map(column_key, named)), numeric=True)
-    with open_sheet(name, reading, notes) as opened:
-        columns, places = gather(opened.rows, name, typed=opened.delimiter is None)
+    keys = frozenset(map(column_key, named))
+    reading = Reading(*limits, encoding, sheet, hints=ids.ID_NAMES | keys, numeric=True, named=keys, rows=rows_at)
+    source = read_source(locations, reading, bool(by_prompt), notes)
+    columns, places = _opened(source.columns, keys, bool(objectives), name), source.places
+    tracker = tracker_of(columns)
+    if not by_prompt and (source.is_several or (tracker and tracker.marks)):
+        columns, places = _joined(columns, places, id_columns, objectives, notes)
 
     _check_not_transposed(columns, [*(objectives or ()), *minimize], name)
     prompts = find(by_prompt, columns, "--by-prompt", name) if by_prompt else None
     naming = find_all(id_columns or (), columns, "--id", name)
     roles = _roles(columns, prompts, naming, objectives, minimize, notes)
     rows = complete_rows(roles.objectives, unfinished_runs(columns), skip_incomplete, places, notes)
-    values = values_of(roles.objectives, rows, decimal, opened.delimiter, places, notes)
+    values = values_of(roles.objectives, rows, decimal, source.delimiters, places, notes)
     scores = None
     prompt_names: tuple[str, ...] = ()
     if prompts:
@@ -78,14 +88,15 @@ def read_table(
         for labels in roles.naming[:1] or ids.label_columns(roles.others(columns)):
             kept = is_policy(labels, rows, values, bool(naming), places, notes)
             rows, values = rows[kept], values[kept]
-        naming = roles.naming or ids.likely_ids(columns, roles.objectives, rows, tracker_of(columns), notes)
+        naming = roles.naming or ids.likely_ids(columns, roles.objectives, rows, tracker, notes)
         every_id = ids.ids_of(naming, rows, places)
         first = ids.first_of_each(every_id, rows, values, places, notes)
         policies, values = tuple(every_id[index] for index in first), values[first]
 
     unused = [column for column in roles.others(columns) if column not in naming and column is not prompts]
     if not objectives:
-        warn_of_near_misses(unused, tracker_of(columns), notes)
+        warn_of_near_misses(unused, tracker, notes)
+    _check_choice(values, tracker, notes)
     return Table(
         ids=policies,
         objectives=tuple(column.name for column in roles.objectives),
@@ -94,6 +105,7 @@ def read_table(
         warnings=tuple(notes.warnings),
         by_prompt=scores,
         prompts=prompt_names,
+        name=name,
         summary=_summary(name, roles, naming, prompts, unused),
     )
 
@@ -117,7 +129,7 @@ def _roles(
     minimize: Sequence[str],
     notes: Notes,
 ) -> _Roles:
-    name = notes.name
+    name, tracker = notes.name, tracker_of(columns)
     chosen = find_all(objectives or (), columns, "--objectives", name)
     if prompts and (prompts in naming or prompts in chosen):
         raise InputError(f"--by-prompt: {quoted(prompts.name)} is also named in --id or --objectives; name it once")
@@ -130,7 +142,7 @@ def _roles(
     if not chosen:
         wanted = [column for column in free if column.key in map(column_key, minimize)]
         free = [column for column in free if column not in naming]
-        chosen = likely_objectives(free, wanted, tracker_of(columns), prompts is not None, notes)
+        chosen = likely_objectives(free, wanted, tracker, prompts is not None, notes)
     if len(chosen) < 2:
         warn_of_near_misses([column for column in free if column not in chosen], None, notes)
         problem = (
@@ -138,7 +150,48 @@ def _roles(
             f"{listed(column.name for column in chosen) or 'none'} among {listed(column.name for column in columns)}"
         )
         raise InputError("\n".join([problem, *notes.warnings[:1]]))
-    return _Roles(chosen, [find(wanted, chosen, "--minimize", name, "objective") for wanted in minimize], naming)
+    minimized = [find(wanted, chosen, "--minimize", name, "objective") for wanted in minimize]
+    minimized += [column for column in chosen if tracker and tracker.minimizes(column, columns)]
+    return _Roles(chosen, minimized, naming)
+
+
+def _opened(columns: list[Column], named: frozenset[str], has_objectives: bool, name: str) -> list[Column]:
+    """Open the cells that the user's paths lead into, and a harness's scores. Without results so far, open all."""
+    tracker = tracker_of(columns)
+    scores = [f"{tracker.scores}."] if tracker and tracker.scores else []
+    columns = with_paths(columns, [*named, *scores], name)
+    numeric = [column for column in columns if column.is_numeric and not column.is_index]
+    if has_objectives or tracker or (len(numeric) > 1 and any(column.varies for column in numeric)):
+        return columns
+    return with_paths(columns, [f"{column.key}." for column in columns if column not in numeric], name)
+
+
+def _joined(
+    columns: list[Column],
+    places: Places,
+    id_columns: Sequence[str] | None,
+    objectives: Sequence[str] | None,
+    notes: Notes,
+) -> tuple[list[Column], Places]:
+    if tracker := tracker_of(columns):
+        columns = spread_by_task(columns, tracker)
+    naming = find_all(id_columns or (), columns, "--id", notes.name) or ids.likely_name(columns, tracker)
+    scores = find_all(objectives or (), columns, "--objectives", notes.name)
+    # Its warnings come later, when the objectives are settled.
+    scores = scores or likely_objectives([c for c in columns if c not in naming], [], tracker, False, Notes(""))
+    return join_rows(columns, places, naming, scores, notes)
+
+
+def _check_choice(values: NDArray[np.float64], tracker: Tracker | None, notes: Notes) -> None:
+    if len(values) == 1 and tracker and tracker.marks:
+        raise InputError(
+            f"{notes.name} holds one model's results from {tracker.name}, and a portfolio is chosen from several "
+            "models; give a file for each, or their folder"
+        )
+    if len(values) == 1:
+        notes.warn("there is only one policy, so nothing is chosen; give a row or a file for each, or their folder")
+    elif (values == values[0]).all():
+        notes.warn("no objective varies, so the choice means nothing; name the columns of results with --objectives")
 
 
 def _check_not_transposed(columns: list[Column], objectives: list[str], name: str) -> None:
@@ -154,6 +207,6 @@ def _summary(name: str, roles: _Roles, naming: list[Column], prompts: Column | N
         "prompts from": prompts and quoted(prompts.name),
         "maximizing": listed(column.name for column in roles.objectives if column not in roles.minimized),
         "minimizing": listed(column.name for column in roles.objectives if column in roles.minimized),
-        "not used:": listed(c.name for c in unused if not (c.name.startswith(UNNAMED) and c.is_empty)),
+        "not used:": listed(c.name for c in unused if not (c.is_origin or (c.name.startswith(UNNAMED) and c.is_empty))),
     }
     return f"Read {name}: {'; '.join(f'{role} {names}' for role, names in parts.items() if names)}."

@@ -4,7 +4,7 @@ import difflib
 import re
 import unicodedata
 from collections import Counter
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Collection, Iterable, Iterator, Sequence
 from contextlib import suppress
 from functools import cached_property
 from itertools import compress
@@ -14,9 +14,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from palm_engine.core.errors import InputError
-from palm_engine.inputs.files import Row, column_key, listed, quoted, structure_in
+from palm_engine.inputs.files import Row, column_key, listed, opened, quoted, structure_in
 from palm_engine.inputs.files.grid import UNNAMED
 from palm_engine.inputs.files.numbers import is_decorated, is_no_value, parse_number
+from palm_engine.inputs.files.structures import MAX_DEPTH, named_parts, part_of
 
 MAX_COLUMNS = 1000
 MAX_CELLS = 16_000_000
@@ -33,9 +34,9 @@ _MAX_COMMAS_IN_NAME = 8
 
 
 class Column:
-    def __init__(self, name: str, cells: list[Any], typed: bool) -> None:
-        """In `typed` formats such as JSON, "7" in quotes may be meant as text."""
-        self.name, self.cells, self._typed = name, cells, typed
+    def __init__(self, name: str, cells: list[Any], typed: bool, is_origin: bool = False) -> None:
+        """In `typed` formats such as JSON, "7" in quotes may be meant as text. The origin names each row's file."""
+        self.name, self.cells, self.typed, self.is_origin = name, cells, typed, is_origin
         self.key = column_key(name)
 
     @cached_property
@@ -73,6 +74,14 @@ class Column:
         return all(is_blank(cell) or _PLACEHOLDER.fullmatch(str(cell).strip()) for cell in self.cells)
 
     @property
+    def varies(self) -> bool:
+        return any(cell != self.cells[0] for cell in self.cells)
+
+    @property
+    def first_given(self) -> Any:
+        return next((cell for cell in self.cells if not is_blank(cell)), None)
+
+    @property
     def is_index(self) -> bool:
         return bool(_INDEX.fullmatch(self.name))
 
@@ -83,13 +92,13 @@ class Column:
     @cached_property
     def is_numeric(self) -> bool:
         """At least half of it is meant as numbers; the rest are then mistakes, and not a sign of text."""
-        if self.is_empty or self.is_true_or_false:
+        if self.is_origin or self.is_empty or self.is_true_or_false:
             return False
         numbers = int(self.is_number.sum())
         cells = (self.cells[row] for row in np.flatnonzero(~self.is_number))
         others = Counter(cell if isinstance(cell, str | float) else "…" for cell in cells if not is_blank(cell))
         if self.names_rows:
-            return not others and not (self._typed and all(isinstance(cell, str) for cell in self.cells))
+            return not others and not (self.typed and all(isinstance(cell, str) for cell in self.cells))
         meant = sum(count for cell, count in others.items() if is_no_value(cell) or is_decorated(cell))
         return numbers + others.total() <= 2 * (numbers + meant)
 
@@ -102,17 +111,24 @@ class Column:
 class Places:
     """Where the user finds each row."""
 
-    def __init__(self, name: str, places: list[str]) -> None:
-        self.name, self._places = name, places
+    def __init__(self, name: str, places: list[str], numbered: bool = True) -> None:
+        """Rows are not `numbered` where they come from several files, or some were joined."""
+        self.name, self._places, self._numbered = name, places, numbered
 
     def __getitem__(self, row: int) -> str:
         return f"{self.name}, {self.short(row)}"
 
+    def only(self, rows: Iterable[int]) -> "Places":
+        return Places(self.name, [self._places[row] for row in rows], numbered=False)
+
     def short(self, row: int) -> str:
+        if not self._numbered:
+            return self._places[row]
         return f"row {row + 1}" + f" ({self._places[row]})" * (not self._places[row].startswith("record"))
 
 
-def gather(rows: Iterable[Row], name: str, typed: bool) -> tuple[list[Column], Places]:
+def gather(rows: Iterable[Row], name: str) -> tuple[dict[str, list[Any]], list[str]]:
+    """The cells of each column, and the place of each row."""
     cells: dict[str, list[Any]] = {}
     keys: list[str] = []
     places: list[str] = []
@@ -133,7 +149,37 @@ def gather(rows: Iterable[Row], name: str, typed: bool) -> tuple[list[Column], P
         places.append(row.place)
         if len(places) * len(cells) > MAX_CELLS:
             raise InputError(f"{name} has more than the limit of {MAX_CELLS:,} cells; remove the columns not needed")
-    return [Column(key, column, typed) for key, column in cells.items()], Places(name, places)
+    return cells, places
+
+
+def with_paths(columns: Sequence[Column], paths: Collection[str], name: str) -> list[Column]:
+    """A list, or JSON saved as text, becomes columns only where a path leads into it: most hold no results."""
+    keys = {column.key for column in columns}
+    paths = [path for path in paths if path not in keys]
+    result = []
+    for column in columns:
+        if not any(path.startswith(f"{column.key}.") for path in paths):
+            result.append(column)
+            continue
+        rows = (
+            Row(f"row {number}", {column.name: _as_objects(cell, column.key, paths)})
+            for number, cell in enumerate(column.cells, 1)
+        )
+        parts = [Column(key, cells, column.typed) for key, cells in gather(rows, name)[0].items()]
+        new = [part for part in parts if part.key not in keys]
+        result += new or [column]
+    return result
+
+
+def _as_objects(cell: Any, key: str, paths: Collection[str], depth: int = 0) -> Any:
+    value = opened(cell)
+    steps = [path.removeprefix(f"{key}.").partition(".")[0] for path in paths if path.startswith(f"{key}.")]
+    parts = named_parts(value)
+    known = set(map(column_key, parts))
+    parts = parts | {step: part for step in steps if step not in known and (part := part_of(value, step)) is not None}
+    if not parts or depth == MAX_DEPTH:
+        return cell
+    return {name: _as_objects(part, f"{key}.{column_key(name)}", paths, depth + 1) for name, part in parts.items()}
 
 
 def _add_row(cells: dict[str, list[Any]], count: int, record: dict[Any, Any], where: str) -> None:
@@ -199,6 +245,8 @@ def _parsed(cells: list[Any]) -> NDArray[np.float64]:
                 comma[row] = float(cells[row].replace(".", ""))
             numbers = np.column_stack([point, comma])
             return np.where(np.isfinite(numbers), numbers, np.nan)
+    # Exports put an apostrophe before a minus sign, which a spreadsheet would take for the start of a formula.
+    cells = [cell.removeprefix("'") if isinstance(cell, str) else cell for cell in cells]
     return np.array([parse_number(cell) or (None, None) for cell in cells], dtype=np.float64)
 
 
@@ -220,7 +268,7 @@ def _flat(record: dict[Any, Any], prefix: str = "", depth: int = 0) -> Iterator[
     """`{"rewards": {"help": 1}}` has the column `rewards.help`."""
     for key, cell in record.items():
         name = prefix + plain_text(key)
-        if isinstance(cell, dict) and depth < 8:
+        if isinstance(cell, dict) and depth < MAX_DEPTH:
             yield from _flat(cell, f"{name}.", depth + 1)
         else:
             yield name, cell

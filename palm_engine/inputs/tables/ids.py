@@ -41,6 +41,13 @@ def label_columns(columns: Sequence[Column]) -> list[Column]:
     return [column for index, column in enumerate(text_columns(columns)) if not index or _is_id_name(column)]
 
 
+def likely_name(columns: Sequence[Column], tracker: Tracker | None) -> list[Column]:
+    """The column by which a policy is known in each of several files."""
+    texts = [column for column in text_columns(columns) if not column.is_origin]
+    tracked = [column for key in (tracker.ids if tracker else ()) for column in texts if column.key == key]
+    return [*tracked, *sorted(filter(_is_id_name, texts), key=_preference), *texts][:1]
+
+
 def names_with_units(columns: Sequence[Column]) -> list[Column]:
     """A first column of `4 bit`, `8 bit` and so on, in a table that has no other names."""
     first = next((column for column in columns if not column.is_index), None)
@@ -65,9 +72,10 @@ def likely_ids(
     for column in [*tracked, *first]:
         if _tells_apart([column], rows):
             return [column]
-    if texts and any(_NAMES_PROMPTS.fullmatch(column.key) for column in columns):
+    origins = [column for column in texts if column.is_origin and _tells_apart([column], rows)]
+    if texts and not origins and any(_NAMES_PROMPTS.fullmatch(column.key) for column in columns):
         return texts[:1]
-    for column in [*named, *texts[:1]]:
+    for column in [*named, *origins, *texts[:1]]:
         if _tells_apart([column], rows):
             return [column]
     if not texts:
@@ -93,7 +101,8 @@ def likely_ids_by_prompt(columns: Sequence[Column], prompts: Column, name: str) 
     rows = np.arange(len(prompts.cells))
     prompt_count = _count([prompts], rows)
     fitting: list[tuple[bool, bool, int, Column]] = []
-    for column in dict.fromkeys([*named, *text_columns(columns)]):
+    origins = [column for column in columns if column.is_origin]
+    for column in dict.fromkeys([*named, *origins, *text_columns(columns)]):
         count, pairs = _count([column], rows), _count([column, prompts], rows)
         if count > 1 and pairs == count * prompt_count:
             return [column]
@@ -124,9 +133,9 @@ def first_of_each(ids: list[str], rows: Rows, values: NDArray[np.float64], place
             continue
         if not np.array_equal(values[earlier], values[index]):
             raise InputError(
-                f"{places[int(rows[index])]}: the id {quoted(policy)} is also that of row {rows[earlier] + 1}, with "
-                "other values; name the columns that tell policies apart with --id, or give --by-prompt COLUMN if "
-                "each policy has a row for each prompt"
+                f"{places[int(rows[index])]}: the id {quoted(policy)} is also that of "
+                f"{places.short(int(rows[earlier]))}, with other values; name the columns that tell policies apart "
+                "with --id, or give --by-prompt COLUMN if each policy has a row for each prompt"
             )
         with notes.at(places.short(int(rows[index]))):
             notes.warn("the row repeats the id and the values of an earlier one, and counts once")
@@ -157,7 +166,7 @@ def _tells_apart(columns: Sequence[Column], rows: Rows) -> bool:
 
 def _without_copies(columns: Sequence[Column], rows: Rows) -> Rows:
     """A row that is repeated whole needs no id of its own."""
-    cells = [column.cells for column in columns if not column.is_index]
+    cells = [column.cells for column in columns if not (column.is_index or column.is_origin)]
     first: dict[str, int] = {}
     for row in rows.tolist():
         first.setdefault(repr([column[row] for column in cells]), row)

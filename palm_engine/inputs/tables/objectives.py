@@ -1,9 +1,10 @@
 """Decides which columns are the objectives, where the user has not said."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from itertools import islice
 
-from palm_engine.inputs.files import Notes, listed, quoted
+from palm_engine.inputs.files import Notes, column_key, listed, opened, paths_in, quoted, value_at
 from palm_engine.inputs.files.grid import UNNAMED
 from palm_engine.inputs.tables.columns import Column, is_missing
 from palm_engine.inputs.tables.ids import is_time
@@ -14,7 +15,7 @@ _NO_RESULT = re.compile(
     r"|.+[_./](stderr|std_err|sem)(,.*)?"
 )
 _COUNTS_ROWS = re.compile(
-    r"(.*_)?id|row|index|idx|no\.?|#|number|trial|rank|seed|sample|repeat|run|policy|checkpoint|unnamed:_\d+"
+    r"(.*_)?id|row|index|\w*idx|no\.?|#|number|trial|rank|seed|sample|repeat|run|policy|checkpoint|unnamed:_\d+"
     r"|(.*[_/.])?(step|epoch|iteration)"
 )
 _SETTING = re.compile(
@@ -60,6 +61,8 @@ def warn_of_near_misses(columns: Sequence[Column], tracker: Tracker | None, note
         name = quoted(column.name)
         if column.is_true_or_false:
             notes.warn(f"column {name} was left out; to count true as 1 and false as 0, name it in --objectives")
+        elif inside := listed(_numbers_in(column)):
+            notes.warn(f"column {name} was left out; to use numbers in it, such as {inside}, name them in --objectives")
         elif column.is_number.any():
             notes.warn(f"column {name} holds some numbers but mostly text, so it is not an objective")
         elif not is_time(column):
@@ -67,3 +70,11 @@ def warn_of_near_misses(columns: Sequence[Column], tracker: Tracker | None, note
             like_numbers = [text for text in given if _STARTS_WITH_NUMBER.match(text.lstrip("[")) and len(text) < 40]
             if 2 * len(like_numbers) > len(given):
                 notes.warn(f"column {name} is not an objective, as {quoted(like_numbers[0])} is not a plain number")
+
+
+def _numbers_in(column: Column) -> Iterator[str]:
+    """The paths of the numbers in the first cell, if that is a list or an object."""
+    cell = opened(column.first_given)
+    for path in islice(paths_in(cell, column.name), 100) if isinstance(cell, dict | list) else ():
+        if type(value_at({column.name: cell}, column_key(path))) in (int, float):
+            yield path

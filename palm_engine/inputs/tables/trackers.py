@@ -1,8 +1,8 @@
-"""What the exports of experiment trackers call their columns."""
+"""What the exports of experiment trackers and the logs of evaluation harnesses call their columns."""
 
 import re
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from palm_engine.inputs.tables.columns import Column
 
@@ -19,11 +19,25 @@ class Tracker(NamedTuple):
     """The pattern of the columns with results, where the export marks them."""
     own: str | None = None
     """Otherwise, the pattern of the columns that the tracker adds."""
+    marks: tuple[str, ...] = ()
+    """A harness logs one run as a JSON object with these keys, of which the first holds an object."""
+    also_kept: tuple[str, ...] = ()
+    """The other keys of that object that are worth reading."""
+    scores: str | None = None
+    """The column that holds a list of named scores."""
+    task: str | None = None
+    """The column that names a run's task, where its scores do not."""
+    directions: str | None = None
+    """The object that says of each task's metric whether higher is better."""
 
     def rules_out(self, column: Column) -> bool:
         if self.results:
             return not re.fullmatch(self.results, column.key)
         return bool(self.own and re.fullmatch(self.own, column.key))
+
+    def minimizes(self, objective: Column, columns: Sequence[Column]) -> bool:
+        key = f"{self.directions}.{objective.key.partition('.')[2].partition(',')[0]}"
+        return any(column.key == key and False in column.cells for column in columns if self.directions)
 
 
 _TRACKERS = (
@@ -50,14 +64,44 @@ _TRACKERS = (
         own=r"trial_id|training_iteration|time_\w+|(iterations|timesteps)_\w+|done|date|hostname|node_ip|logdir"
         r"|checkpoint_dir_name|should_checkpoint",
     ),
+    Tracker(
+        "Inspect",
+        (r"eval\.model", r"eval\.task"),
+        ("eval.model", "eval.created"),
+        results=r"(.+/)?results\.scores\..+\.metrics\.(?!(\w*stderr|std|var)\.).+\.value",
+        marks=("eval", "status", "version"),
+        also_kept=("results",),
+        scores="results.scores",
+        task="eval.task",
+    ),
+    Tracker(
+        "lm-evaluation-harness",
+        (r"results\..+", r"versions\..+", r"config\.model"),
+        ("model_name", "config.model_args"),
+        results=r"results\.(?!.*(_stderr(,.*)?|\.(alias|name|samples|sample_len|sample_count\..+))$).+",
+        marks=("results", "versions", "config"),
+        also_kept=("model_name", "higher_is_better"),
+        directions="higher_is_better",
+    ),
 )
-_UNFINISHED = re.compile(r"fail(ed)?|crashed|killed|pruned|running|waiting|scheduled|preempted|error", re.IGNORECASE)
+_HARNESSES = [tracker for tracker in _TRACKERS if tracker.marks]
+_UNFINISHED = re.compile(
+    r"fail(ed)?|crashed|killed|pruned|running|waiting|scheduled|preempted|error|started|cancell?ed", re.IGNORECASE
+)
 
 
 def tracker_of(columns: Sequence[Column]) -> Tracker | None:
     for tracker in _TRACKERS:
         if all(any(re.fullmatch(sign, column.key) for column in columns) for sign in tracker.signs):
             return tracker
+    return None
+
+
+def harness_of(record: Any) -> Tracker | None:
+    """The harness that logged this, if it is one run."""
+    for harness in _HARNESSES if isinstance(record, dict) else ():
+        if isinstance(record.get(harness.marks[0]), dict) and all(mark in record for mark in harness.marks):
+            return harness
     return None
 
 

@@ -43,17 +43,26 @@ def complete_rows(
 
 
 def values_of(
-    objectives: Sequence[Column], rows: Rows, decimal: str | None, delimiter: str | None, places: Places, notes: Notes
+    objectives: Sequence[Column],
+    rows: Rows,
+    decimal: str | None,
+    delimiters: set[str | None],
+    places: Places,
+    notes: Notes,
 ) -> NDArray[np.float64]:
     """`1,234` and `1.234` follow the decimal mark that other cells prove, in their column or else in the table."""
     table_marks = set().union(*map(_proven_marks, objectives))
+    # One file's decimal commas prove nothing about a file of another kind.
+    is_mixed = len(delimiters) > 1 and ("," in table_marks or ";" in delimiters)
+    delimiter = next(iter(delimiters)) if len(delimiters) == 1 else None
     values = []
     for column in objectives:
         point, comma = column.numbers[rows].T
         mark = decimal
         ambiguous = rows[(point != comma) & ~np.isnan(point) & ~np.isnan(comma)]
         if mark is None and len(ambiguous):
-            mark = _decimal_mark(column, ambiguous, _proven_marks(column) or table_marks, delimiter, places, notes)
+            proven = {".", ","} if is_mixed else _proven_marks(column) or table_marks
+            mark = _decimal_mark(column, ambiguous, proven, delimiter, places, notes)
         preferred, other = (comma, point) if mark == "," else (point, comma)
         values.append(np.where(np.isnan(preferred), other, preferred))
         if column.has_spread:
