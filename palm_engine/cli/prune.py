@@ -17,7 +17,8 @@ palm prune results.csv --max-policies 3
 palm prune results.csv --epsilon 0.02 --minimize latency -o json
 palm prune results.jsonl --objectives helpful,harmless --sizes 8
 palm prune logs/ --max-policies 3
-palm prune scores.csv --by-prompt prompt --max-policies 3 --scale front --base sft --floor harmless=base"""
+palm prune scores.csv --by-prompt prompt --max-policies 3 --scale front --base sft --floor harmless=base
+palm prune scores.csv --by-prompt question --by-group passage --max-policies 3"""
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -53,6 +54,7 @@ def _document(table: Table, result: PruneResult, sizes: list[Selection], has_flo
             "delta_bound": estimates.bound.delta,
             "confidence": estimates.bound.confidence,
             "prompts": estimates.bound.prompts,
+            "groups": estimates.bound.groups,
             "prompts_needed": estimates.bound.prompts_needed,
             "gain_over_base": estimates.over_base and asdict(estimates.over_base),
             "gain_over_best_single": estimates.over_best_single and asdict(estimates.over_best_single),

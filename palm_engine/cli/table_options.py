@@ -28,6 +28,9 @@ def add_reading_arguments(parser: argparse.ArgumentParser) -> None:
         "--by-prompt", metavar="COLUMN", help="the table has a row for each policy and prompt; COLUMN names the prompt"
     )
     group.add_argument(
+        "--by-group", metavar="COLUMN", help="with --by-prompt: COLUMN names each prompt's group, such as its passage"
+    )
+    group.add_argument(
         "--skip-incomplete",
         action="store_true",
         help="leave out rows that lack a value, and with --by-prompt the prompts that lack a policy",
@@ -46,6 +49,7 @@ def load_table(paths: Sequence[str], args: argparse.Namespace) -> Table:
         args.encoding,
         id_columns=_names(args.id, "--id"),
         by_prompt=args.by_prompt,
+        by_group=args.by_group,
         skip_incomplete=args.skip_incomplete,
         decimal=_DECIMAL_MARKS.get(args.decimal),
         sheet=args.sheet,

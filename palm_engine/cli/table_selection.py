@@ -14,6 +14,7 @@ from palm_engine.core.errors import InputError
 from palm_engine.inputs.tables import Table
 from palm_engine.portfolio.floors import Floor
 from palm_engine.portfolio.gaps import TOLERANCE
+from palm_engine.portfolio.groups import Groups
 from palm_engine.portfolio.prune import PruneResult, prune_named
 from palm_engine.portfolio.scale import ScaleOver
 from palm_engine.portfolio.selection import DEFAULT_EPSILON
@@ -64,8 +65,9 @@ def add_table_arguments(parser: argparse.ArgumentParser) -> None:
 
 def select_from_table(paths: Sequence[str], args: argparse.Namespace) -> tuple[Table, PruneResult]:
     """The result's warnings include those about the table and the options."""
-    if args.target_bound is not None and args.by_prompt is None:
-        raise InputError("--target-bound needs a score for each prompt; name the prompts' column with --by-prompt")
+    for option, value in (("--target-bound", args.target_bound), ("--by-group", args.by_group)):
+        if value is not None and args.by_prompt is None:
+            raise InputError(f"{option} needs a score for each prompt; name the prompts' column with --by-prompt")
     table = load_table(paths, args)
     result = prune_named(
         table.values if table.by_prompt is None else table.by_prompt,
@@ -80,6 +82,7 @@ def select_from_table(paths: Sequence[str], args: argparse.Namespace) -> tuple[T
         base=None if args.base is None else _row_of(args.base, table, "--base"),
         keep=[_row_of(name, table, "--keep") for name in args.keep],
         target_bound=args.target_bound,
+        groups=Groups.of(table.groups) if table.groups else None,
         time_limit=args.time_limit,
         scale_remedy="Use --scale front.",
     )

@@ -27,11 +27,14 @@ class Bound:
     def __str__(self) -> str:
         if self.delta is None:
             return f"none, as {self.missing}"
-        sample = f"{self.prompts:,} prompts" + (f" in {self.groups:,} groups" if self.groups else "")
         return (
-            f"{self.rounded_up}. With {self.confidence:.0%} confidence from {sample}, no preference "
+            f"{self.rounded_up}. With {self.confidence:.0%} confidence from {self.sample}, no preference "
             "loses more on new ones against the pool's best"
         )
+
+    @property
+    def sample(self) -> str:
+        return f"{self.prompts:,} prompts" + (f" in {self.groups:,} groups" if self.groups else "")
 
     @property
     def rounded_up(self) -> str:

@@ -1,3 +1,5 @@
+import json
+
 import numpy as np
 import pytest
 from scipy.stats import t as student
@@ -5,6 +7,7 @@ from scipy.stats import t as student
 import palm_engine
 from benchmarks import bound_pools as pools
 from benchmarks.bound_groups import ARC, equal, grouped, trial, uniform
+from palm_engine.cli import main
 from palm_engine.portfolio.bound import bound_leads, largest_bound
 from palm_engine.portfolio.groups import Groups, copies
 
@@ -112,3 +115,51 @@ def test_bad_groups_are_refused(groups, message):
 def test_groups_need_prompts():
     with pytest.raises(palm_engine.InputError, match="groups needs values with the shape"):
         palm_engine.prune(np.eye(2), groups=[0, 1])
+
+
+def long_table(path, scores, name_of=str, last_group=None):
+    """With 20 passages, whose rows are mixed."""
+    rows = [
+        [f"m{policy}", name_of(prompt), prompt % 20, *scores[policy, prompt]]
+        for policy, prompt in np.ndindex(scores.shape[:2])
+    ]
+    rows[-1][2] = rows[-1][2] if last_group is None else last_group
+    path.write_text("\n".join(["model,prompt,passage,a,b", *(",".join(map(str, row)) for row in rows)]))
+    return str(path)
+
+
+@pytest.mark.parametrize("name_of", [str, lambda prompt: prompt // 20], ids=["unique", "numbered in each group"])
+def test_the_command_takes_groups_from_a_column(tmp_path, capsys, name_of):
+    labels = np.arange(200) % 20
+    scores = grouped(ARC, labels, 0.5, np.random.default_rng(0))
+    table = long_table(tmp_path / "scores.csv", scores, name_of)
+    options = ["--by-prompt", "prompt", "--by-group", "passage", "--max-policies", "3"]
+    assert main(["prune", table, *options, "-o", "json"]) == 0
+    out, err = capsys.readouterr()
+    found = json.loads(out)
+    assert (found["objectives"], found["prompts"], found["groups"]) == (["a", "b"], 200, 20)
+    assert found["delta_bound"] == pytest.approx(palm_engine.prune(scores, max_policies=3, groups=labels).delta_bound)
+    assert "--by-group" not in err
+    assert main(["report", table, *options, "--output", str(tmp_path / "report.html")]) == 0
+    assert "200 prompts in 20 groups" in (tmp_path / "report.html").read_text(encoding="utf-8")
+
+
+def test_the_command_warns_of_a_column_that_suggests_groups(tmp_path, capsys):
+    table = long_table(tmp_path / "scores.csv", drawn())
+    assert main(["prune", table, "--by-prompt", "prompt", "--objectives", "a,b"]) == 0
+    assert "'passage' has the same value for several prompts" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize(
+    ("last_group", "options", "message"),
+    [
+        (3, "--by-prompt prompt", "the prompt '199' is in the groups '19' and '3'"),
+        ("", "--by-prompt prompt", "give the prompt a group"),
+        (None, "--by-prompt prompt --id passage", "name it once"),
+        (None, "", "--by-group needs a score for each prompt"),
+    ],
+)
+def test_the_command_refuses_bad_groups(tmp_path, capsys, last_group, options, message):
+    table = long_table(tmp_path / "scores.csv", drawn(), last_group=last_group)
+    assert main(["prune", table, "--by-group", "passage", *options.split()]) == 2
+    assert message in capsys.readouterr().err

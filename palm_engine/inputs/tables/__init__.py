@@ -13,7 +13,7 @@ from palm_engine.inputs.files.grid import UNNAMED
 from palm_engine.inputs.tables import ids
 from palm_engine.inputs.tables.columns import Column, Places, find, find_all, with_paths
 from palm_engine.inputs.tables.joining import join_rows, spread_by_task
-from palm_engine.inputs.tables.long import arrange_by_prompt
+from palm_engine.inputs.tables.long import arrange_by_prompt, prompts_in_groups, warn_of_groups
 from palm_engine.inputs.tables.objectives import likely_objectives, warn_of_near_misses
 from palm_engine.inputs.tables.sources import name_of, read_source
 from palm_engine.inputs.tables.totals import is_policy
@@ -38,6 +38,8 @@ class Table:
     """A long table's scores, shaped (policies, prompts, objectives) and all finite. `values` holds their means."""
     prompts: tuple[str, ...] = ()
     """The names of those prompts."""
+    groups: tuple[str, ...] = ()
+    """The group of each, if a column was named for that."""
     name: str = ""
     """Of the file or folder, or of the first of several."""
     summary: str = ""
@@ -52,6 +54,7 @@ def read_table(
     *,
     id_columns: Sequence[str] | None = None,
     by_prompt: str | None = None,
+    by_group: str | None = None,
     skip_incomplete: bool = False,
     decimal: str | None = None,
     sheet: str | None = None,
@@ -61,7 +64,7 @@ def read_table(
     locations = [str(path)] if isinstance(path, Path | str) else list(map(str, path))
     name = name_of(locations)
     notes = Notes(name)
-    named = [*(objectives or ()), *minimize, *(id_columns or ()), *filter(None, [by_prompt])]
+    named = [*(objectives or ()), *minimize, *(id_columns or ()), *filter(None, [by_prompt, by_group])]
     limits = (MAX_LONG_BYTES, MAX_LONG_ROWS) if by_prompt else (MAX_BYTES, MAX_ROWS)
     keys = frozenset(map(column_key, named))
     reading = Reading(*limits, encoding, sheet, hints=ids.ID_NAMES | keys, numeric=True, named=keys, rows=rows_at)
@@ -73,16 +76,24 @@ def read_table(
 
     _check_not_transposed(columns, [*(objectives or ()), *minimize], name)
     prompts = find(by_prompt, columns, "--by-prompt", name) if by_prompt else None
+    groups = find(by_group, columns, "--by-group", name) if by_group else None
     naming = find_all(id_columns or (), columns, "--id", name)
-    roles = _roles(columns, prompts, naming, objectives, minimize, notes)
+    roles = _roles(columns, prompts, groups, naming, objectives, minimize, notes)
     rows = complete_rows(roles.objectives, unfinished_runs(columns), skip_incomplete, places, notes)
     values = values_of(roles.objectives, rows, decimal, source.delimiters, places, notes)
     scores = None
     prompt_names: tuple[str, ...] = ()
+    group_of: dict[str, str] = {}
     if prompts:
         naming = roles.naming
-        cells = ids.ids_of(naming, rows, places), ids.ids_of([prompts], rows, places, "the prompt a name")
-        policies, prompt_names, scores = arrange_by_prompt(*cells, values, skip_incomplete, notes)
+        policy_cells = ids.ids_of(naming, rows, places)
+        prompt_cells: Sequence[str] = ids.ids_of([prompts], rows, places, "the prompt a name")
+        if groups:
+            group_cells = ids.ids_of([groups], rows, places, "the prompt a group")
+            prompt_cells, group_of = prompts_in_groups(policy_cells, prompt_cells, group_cells, notes)
+        else:
+            warn_of_groups(prompt_cells, columns, rows, notes)
+        policies, prompt_names, scores = arrange_by_prompt(policy_cells, prompt_cells, values, skip_incomplete, notes)
         values = scores.mean(axis=1)
     else:
         for labels in roles.naming[:1] or ids.label_columns(roles.others(columns)):
@@ -93,7 +104,7 @@ def read_table(
         first = ids.first_of_each(every_id, rows, values, places, notes)
         policies, values = tuple(every_id[index] for index in first), values[first]
 
-    unused = [column for column in roles.others(columns) if column not in naming and column is not prompts]
+    unused = [column for column in roles.others(columns) if column not in (*naming, prompts, groups)]
     if not objectives:
         warn_of_near_misses(unused, tracker, notes)
     _check_choice(values, tracker, notes)
@@ -105,8 +116,9 @@ def read_table(
         warnings=tuple(notes.warnings),
         by_prompt=scores,
         prompts=prompt_names,
+        groups=tuple(group_of[prompt] for prompt in prompt_names if groups),
         name=name,
-        summary=_summary(name, roles, naming, prompts, unused),
+        summary=_summary(name, roles, naming, prompts, groups, unused),
     )
 
 
@@ -124,6 +136,7 @@ class _Roles:
 def _roles(
     columns: list[Column],
     prompts: Column | None,
+    groups: Column | None,
     naming: list[Column],
     objectives: Sequence[str] | None,
     minimize: Sequence[str],
@@ -131,9 +144,10 @@ def _roles(
 ) -> _Roles:
     name, tracker = notes.name, tracker_of(columns)
     chosen = find_all(objectives or (), columns, "--objectives", name)
-    if prompts and (prompts in naming or prompts in chosen):
-        raise InputError(f"--by-prompt: {quoted(prompts.name)} is also named in --id or --objectives; name it once")
-    free = [column for column in columns if column is not prompts and column not in chosen]
+    for option, column in (("--by-prompt", prompts), ("--by-group", groups)):
+        if column and column in (*naming, *chosen):
+            raise InputError(f"{option}: {quoted(column.name)} is also named in --id or --objectives; name it once")
+    free = [column for column in columns if column not in (prompts, groups, *chosen)]
     if not naming:
         naming = ids.likely_ids_by_prompt(free, prompts, name) if prompts else ids.names_with_units(columns)
         naming = [column for column in naming if column in free]
@@ -201,10 +215,13 @@ def _check_not_transposed(columns: list[Column], objectives: list[str], name: st
             raise InputError(f"{name}: {quoted(wanted)} is a row, not a column; give each policy a row of its own")
 
 
-def _summary(name: str, roles: _Roles, naming: list[Column], prompts: Column | None, unused: list[Column]) -> str:
+def _summary(
+    name: str, roles: _Roles, naming: list[Column], prompts: Column | None, groups: Column | None, unused: list[Column]
+) -> str:
     parts = {
         "ids from": listed(column.name for column in naming) or "the row numbers",
         "prompts from": prompts and quoted(prompts.name),
+        "groups from": groups and quoted(groups.name),
         "maximizing": listed(column.name for column in roles.objectives if column not in roles.minimized),
         "minimizing": listed(column.name for column in roles.objectives if column in roles.minimized),
         "not used:": listed(c.name for c in unused if not (c.is_origin or (c.name.startswith(UNNAMED) and c.is_empty))),
