@@ -35,7 +35,7 @@ release: push $(BIN)/uv
 	cp dist/palm-$(VERSION).tgz dist/release
 	set -e; for image in $(call image_name,operator) $(call image_name,trainer); do \
 	  name=$${image##*/}; sbom=dist/release/$${name%:*}.spdx.json; \
-	  syft --quiet "registry:$$image" --output "spdx-json=$$sbom"; \
+	  syft "registry:$$image" --output "spdx-json=$$sbom"; \
 	  cosign sign --yes $(SIGN_OPTIONS) "$$image"; \
 	  cosign attest --yes $(SIGN_OPTIONS) --type spdxjson --predicate "$$sbom" "$$image"; \
 	done
