@@ -178,6 +178,7 @@ def asked(instructions, **columns):
         (asked("AA"), {}, "all 2 prompts are the same, while 'question' varies; name the right column"),
         (asked("AA"), {"promptColumn": "instruction"}, "all 2 prompts are the same"),
         (asked("ABAB"), {}, "the prompts repeat, while 'question' varies"),
+        (lines({"prompt": "Q"}, {"prompt": [{"role": "customer", "content": "R"}]}), {}, "'user', not 'customer'"),
         (lines({"user": "u1", "request": REQUEST}), {}, "there is a conversation in 'request'"),
         (lines({"prompt": user("[INST] Q [/INST]")}), {}, "holds '[INST]', so a chat template would be applied"),
         (lines({"prompt": "<|start_header_id|>user<|end_header_id|>Q"}), {}, "a chat template would be applied"),

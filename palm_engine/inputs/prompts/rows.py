@@ -121,7 +121,10 @@ class RowReader:
             conversations.warn_of_template(messages, self._notes)
         # Without any turn, the reason has been noted already.
         if turns and not messages:
-            self._notes.warn("the row has no words from the user, and was left out")
+            known = (*conversations.ROLES, *conversations.TOOL_ROLES)
+            others = listed(dict.fromkeys(turn.role for turn in turns if turn.role not in known))
+            cause = f"; the role must be 'user', not {others}" * bool(others)
+            self._notes.warn(f"the row has no words from the user, and was left out{cause}")
         return messages
 
     def _turns(self, row: dict[str, Any], column: str, cell: Any) -> tuple[list[Turn], str | None, list[str]]:

@@ -82,8 +82,8 @@ def _files_at(location: str, reading: Reading, is_long: bool, notes: Notes) -> l
     is_of_samples = is_long and any(suffix_of(file) != ".json" for file in files)
     files = sorted(set(files) - set(runs)) if is_of_samples else runs or files
     if left_out := sorted(set(found) - set(files)):
-        names = listed(str(Path(file).relative_to(location)) for file in left_out)
-        notes.warn(f"{len(files):,} of {len(found):,} files in {quoted(location)} were read, and not {names}")
+        others = listed(str(Path(file).relative_to(location)) for file in left_out)
+        notes.warn(f"{len(files):,} of {len(found):,} files in {quoted(location)} were read, and not {others}")
     return files
 
 
