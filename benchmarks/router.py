@@ -21,6 +21,7 @@ import sys
 import tempfile
 import time
 from collections import Counter
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, closing, suppress
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -37,8 +38,9 @@ from palm_engine.serving.routes import Route, Routes
 from palm_engine.spec import parse_spec
 
 HOST, PATH, KEY = "127.0.0.1", "/v1/chat/completions", "benchmark"
-CONNECTIONS, STREAMS = 32, 1000
+CONNECTIONS, STREAMS, LARGE_BODIES = 32, 1000, 100
 MESSAGES = [{"role": "user", "content": "Please explain why the sky is blue. " * 14}]
+SYSTEM = "Answer in one short sentence, and say so if you are not sure. " * 8
 SPEC = parse_spec(
     {
         "model": {"name": "unused"},
@@ -74,12 +76,13 @@ class Subject:
     port: int
     model: str
     child: Child
+    messages: list[dict] = field(default_factory=lambda: MESSAGES)
     latencies: list[float] = field(default_factory=list)
     rates: list[float] = field(default_factory=list)
     costs: list[float] = field(default_factory=list)
 
     def body(self, **more):
-        return json.dumps({"model": self.model, "messages": MESSAGES, "max_tokens": 100, **more})
+        return json.dumps({"model": self.model, "messages": self.messages, "max_tokens": 100, **more})
 
     def message(self, **more):
         body = self.body(**more).replace("RANDOM", str(random.random()))
@@ -111,14 +114,18 @@ def start_subjects(folder, baselines, stack):
     backend = f"http://{HOST}:{direct.port}"
     policies = [
         Route(id=name, endpoint=backend, scaled=scaled, rewards=scaled)
-        for name, scaled in zip(POLICIES, ([1, 0], [0.7, 0.7], [0, 1]), strict=True)
+        for name, scaled in zip(POLICIES[:3], ([1, 0], [0.7, 0.7], [0, 1]), strict=True)
     ]
+    policies.append(Route(id="prompted", endpoint=backend, scaled=[0, 0], rewards=[0, 0], system=SYSTEM))
     routes = Routes(name="demo", objectives=["a", "b"], minimized=[0, 0], policies=policies, default_preference=[1, 1])
     routes = routes.model_copy(update={"request_defaults": request_defaults(SPEC), "stop_token_ids": [2, 151643]})
     (folder / "routes.json").write_text(routes.model_dump_json())
     command = [sys.executable, "-m", "palm_engine.serving.router", "--routes", folder / "routes.json", "--port"]
     palm = start("PALM", "a=0.8,b=0.2", *command, env={"PALM_API_KEY": KEY})
     subjects = [direct, palm, Subject("PALM, no preference twice", palm.port, "a=RANDOM,b=0.5", palm.child)]
+    subjects.append(Subject("PALM, prompted", palm.port, "prompted", palm.child))
+    own = [{"role": "system", "content": SYSTEM}, *MESSAGES]
+    subjects.append(Subject("PALM, prompted, joining the caller's", palm.port, "prompted", palm.child, own))
     if baselines:
         options = ["--worker-urls", backend, "--policy", "round_robin", "--log-level", "error", "--host", HOST]
         options += ["--prometheus-host", HOST, "--prometheus-port", free_port(HOST)]
@@ -232,11 +239,24 @@ def print_streams(subjects):
     print("\n| | Open at once | Complete | Median chunk delay, ms | 99th percentile, ms | Peak memory, MB |")
     print("|---|--:|--:|--:|--:|--:|")
     for each in subjects:
-        if "RANDOM" not in each.model:
+        if not each.name.startswith("PALM,"):
             most, complete, delays, peak = uvloop.run(hold_streams(each))
             cuts = statistics.quantiles(delays, n=100) if len(delays) > 1 else [float("nan")] * 99
             memory = "" if each is subjects[0] else f"{peak:.0f}"
             print(f"| {each.name} | {most:,} | {complete:,} | {cuts[49]:.2f} | {cuts[98]:.1f} | {memory} |", flush=True)
+
+
+def print_large_bodies(palm):
+    def send(_):
+        with closing(http.client.HTTPConnection(HOST, palm.port, timeout=120)) as connection:
+            connection.request("POST", PATH, body, {"authorization": f"Bearer {KEY}"})
+            return connection.getresponse().status
+
+    body = palm.body(padding="x" * (4 * 2**20 - 1024)).encode()
+    with ThreadPoolExecutor(LARGE_BODIES) as threads:
+        statuses = Counter(threads.map(send, range(LARGE_BODIES)))
+    peak = int(re.search(r"VmHWM:\s*(\d+)", Path(f"/proc/{palm.child.pid}/status").read_text())[1]) / 1024
+    print(f"\n{LARGE_BODIES} bodies of 4 MiB at once: a peak of {peak:.0f} MiB; by status, {dict(statuses)}")
 
 
 def main():
@@ -259,6 +279,7 @@ def main():
                 subject.costs.append(cost)
         print_requests(subjects)
         print_streams(subjects)
+        print_large_bodies(subjects[1])
         print(f"\nLoad average: {os.getloadavg()[0]:.1f}")
 
 

@@ -9,7 +9,7 @@ import time
 import httptools
 import uvloop
 
-POLICIES = ["kind", "even", "terse"]
+POLICIES = ["kind", "even", "terse", "prompted"]
 CHUNKS = 16
 CHUNK_SECONDS = 0.5
 

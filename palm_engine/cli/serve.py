@@ -48,7 +48,7 @@ def run(args: argparse.Namespace) -> int:
     project = Project.open(args.file, args.store)
     seen = _state(args.file, project)
     finished = load(args.file, args.store)
-    require_extra("serve", "palm serve", "vllm")
+    _require_vllm(finished)
     _check_keys(finished, args.host)
     signal.signal(signal.SIGTERM, signal.default_int_handler)
     supervisor = Supervisor(args.host, args.port, _folder(project), this_machine(), _say)
@@ -62,6 +62,11 @@ def run(args: argparse.Namespace) -> int:
                 finished = _follow(supervisor, finished, lambda: load(args.file, args.store))
     _say("Stopped.")
     return 0
+
+
+def _require_vllm(finished: Finished) -> None:
+    if not all(policy.endpoint for policy in finished.outcome.portfolio):
+        require_extra("serve", "palm serve", "vllm")
 
 
 def _folder(project: Project) -> Path:
@@ -84,14 +89,16 @@ def _check_keys(finished: Finished, host: str) -> None:
 
 def _check_folders(finished: Finished) -> None:
     """The user's own model folders must still hold what was evaluated."""
-    spec, outcome = finished.portfolio.spec, finished.outcome
+    spec = finished.portfolio.spec
+    if not (servers := servers_for(spec, finished.outcome)):
+        return
     ledger = Project(finished.portfolio, finished.store, finished.root).read_ledger()
     sources = ledger.reports.get(pin_task(spec, ledger.refresh).id)
     if not isinstance(sources, Sources):
         raise RunError("SourceChanged", "a 'palm run' is pinning the models again; try once it has finished")
     used = {
         artifact.location
-        for server in servers_for(spec, outcome)
+        for server in servers
         for artifact in (server.model, server.tokenizer, *server.adapters.values())
     }
     models = [spec.model, *(policy.model for policy in spec.policies), *(each.expert for each in spec.objectives)]
@@ -115,6 +122,7 @@ def _follow(supervisor: Supervisor, serving: Finished, reload: Callable[[], Fini
         latest = reload()
         if (latest.portfolio, latest.outcome) != (serving.portfolio, serving.outcome):
             _say("The portfolio has changed.")
+            _require_vllm(latest)
             _serve(supervisor, latest)
     except (InputError, RunError, OSError) as error:
         if not supervisor.has_servers:
@@ -133,6 +141,8 @@ def _serve(supervisor: Supervisor, finished: Finished) -> None:
     models = [routes.name, *routes.profiles, *Table(routes).names.values()]
     _say(f"Serving {routes.name} at {url}/v1, with a playground at {url}/")
     _say(f"  model: {', '.join(models)}, or a preference such as {names[0]}=0.7,{names[1]}=0.3")
+    if "PALM_API_KEY" not in os.environ and (warning := routes.spending_warning("set PALM_API_KEY to ask for a key")):
+        _say(f"  Warning: {warning}.")
     for policy, route in zip(finished.outcome.portfolio, routes.policies, strict=True):
         if policy.origin == "given" and route.has_own_stop_tokens and not routes.stop_token_ids:
             _say(f"  Warning: {route.name} stops at its own tokens, as its evaluation did not record any.")

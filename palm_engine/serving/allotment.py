@@ -41,7 +41,7 @@ def place(servers: Sequence[Server], spec: PortfolioSpec, machine: Machine) -> l
     wanted = spec.serving.gpus
     if not wanted or not machine.gpus:
         number_type = "bfloat16" if machine.bfloat16 else "float32"
-        threads = {"OMP_NUM_THREADS": str(max(1, machine.cores // len(servers)))}
+        threads = {"OMP_NUM_THREADS": str(max(1, machine.cores // max(1, len(servers))))}
         options = ["--dtype", number_type]
         return [_placed(server, spec, (), options, threads, f"the CPU in {number_type}") for server in servers]
     # A model whose attention heads divide among `wanted` GPUs divides among any divisor of that.

@@ -23,19 +23,51 @@ if TYPE_CHECKING:
 
 ASLEEP_FILE = "asleep.json"
 """Beside the routes, if there is one."""
+BASE_NAME = "palm/base"
+"""What vLLM calls a base model that several policies share. No policy's id has a slash, so no route has this name."""
 CHECK_SECONDS = 120
 """The longest that a router keeps its old routes while the new ones' probes are unanswered."""
 
+# The router limits no answer's length, and does not give every caller the same draw.
+_CALLERS_OWN = ("max_tokens", "max_completion_tokens", "n", "seed", "stream", "messages", "model")
+
 _Name = Annotated[str, Field(pattern=r"^[A-Za-z0-9][A-Za-z0-9_.-]*$")]
 _Preference = list[Annotated[float, Field(ge=0)]]
+
+
+class EndpointKey(Part):
+    """Where a hosted model's key is. The routes never hold the key itself."""
+
+    variable: str = Field(pattern=r"^\w+$")
+    secret: str
+    key: str
+
+    @property
+    def where(self) -> str:
+        return f"{self.variable} or, on a cluster, the Secret {self.secret}"
+
+
+class Hosted(Part):
+    """A model behind an OpenAI-compatible API."""
+
+    url: str = Field(pattern=r"^https?://[^/?#@\s]+([/?#]|$)")
+    model: str
+    key: EndpointKey | None = None
+    request_defaults: dict[str, Any] = Field(default_factory=dict)
+    """In place of the portfolio's, which only vLLM takes."""
+    wants_max_completion_tokens: bool = False
+    timeout_seconds: float = Field(default=120.0, gt=0)
 
 
 class Route(Part):
     """One survivor."""
 
     id: _Name
-    endpoint: str = Field(pattern=r"^http://([A-Za-z0-9_.-]+|\[[0-9A-Fa-f:]+\])(:[0-9]{1,5})?/?$")
-    """The vLLM that serves it under its id."""
+    endpoint: str | None = Field(default=None, pattern=r"^http://([A-Za-z0-9_.-]+|\[[0-9A-Fa-f:]+\])(:[0-9]{1,5})?/?$")
+    """The vLLM that serves it under its id, unless it is hosted."""
+    hosted: Hosted | None = None
+    system: str | None = None
+    """It follows the system message of every request."""
     scaled: list[float]
     """A preference `u` gets the survivor with the highest u·scaled."""
     rewards: list[float]
@@ -61,6 +93,8 @@ class ScaleToZero(Part):
 
 
 class Routes(Record):
+    version: Literal[1, 2] = 1  # type: ignore[assignment]
+    """2 if a policy has a system message or is hosted, so that a router that knows neither refuses the routes."""
     name: _Name
     objectives: list[_Name] = Field(min_length=1)
     minimized: list[bool]
@@ -88,6 +122,15 @@ class Routes(Record):
         """What a router reports at /status once it has loaded `model_dump_json()` of these routes."""
         return file_digest(self.model_dump_json().encode())
 
+    @property
+    def endpoint_keys(self) -> list[EndpointKey]:
+        return [policy.hosted.key for policy in self.policies if policy.hosted and policy.hosted.key]
+
+    def spending_warning(self, remedy: str) -> str | None:
+        """For a router that asks its callers for no key."""
+        names = [policy.name or policy.id for policy in self.policies if policy.hosted and policy.hosted.key]
+        return f"anyone who can reach the router can spend the key of {', '.join(names)}; {remedy}" if names else None
+
     @model_validator(mode="after")
     def _parts_agree(self) -> Self:
         preferences = [self.default_preference, *self.profiles.values()]
@@ -97,6 +140,8 @@ class Routes(Record):
             raise ValueError("every vector needs one number per objective")
         if not all(any(preference) for preference in preferences):
             raise ValueError("a preference is all zeros")
+        if any((policy.endpoint is None) == (policy.hosted is None) for policy in self.policies):
+            raise ValueError("a policy needs either an endpoint or to be hosted")
         if len({policy.id.lower() for policy in self.policies}) < len(self.policies):
             raise ValueError("two policies have the same id")
         return self
@@ -125,6 +170,8 @@ class RouterReport(Part):
     """By policy, how vLLM's answer to its probe is wrong."""
     awaited: dict[str, str] = Field(default_factory=dict)
     """By policy, why it cannot answer though it is not asleep."""
+    unreachable: list[str] = Field(default_factory=list)
+    """Those of them that are hosted, and so do not come up by themselves."""
     names: dict[str, str] = Field(default_factory=dict)
     """By policy, what people call it."""
 
@@ -132,6 +179,11 @@ class RouterReport(Part):
     def mismatches(self) -> list[str]:
         """A sentence about each."""
         return [f"Policy {self.names.get(p, p)} is not served, as {why}" for p, why in self.mismatched.items()]
+
+    @property
+    def endpoint_problems(self) -> list[str]:
+        """A sentence about each hosted policy that cannot answer."""
+        return [f"Policy {self.names.get(p, p)} is not served, as {self.awaited[p]}" for p in self.unreachable]
 
     @property
     def mismatch(self) -> str | None:
@@ -161,7 +213,7 @@ def normalized(shares: Sequence[float]) -> list[float]:
 
 
 def routes_for(name: str, spec: "PortfolioSpec", outcome: Outcome, endpoints: Mapping[str, str]) -> Routes:
-    """`endpoints` gives each survivor's vLLM as `http://host:port`."""
+    """`endpoints` gives the vLLM of each survivor that is not hosted, as `http://host:port`."""
 
     def vector(preference: Mapping[str, float]) -> list[float]:
         shares = {objective.lower(): share for objective, share in preference.items()}
@@ -169,10 +221,11 @@ def routes_for(name: str, spec: "PortfolioSpec", outcome: Outcome, endpoints: Ma
 
     serving, scaling = spec.serving, spec.serving.scale_to_zero
     return Routes(
+        version=2 if any(policy.system or policy.endpoint for policy in outcome.portfolio) else 1,
         name=name,
         objectives=outcome.objectives,
         minimized=outcome.minimized,
-        policies=[_route(policy, endpoints[policy.id], serving.probe) for policy in outcome.portfolio],
+        policies=[_route(policy, endpoints, serving.probe) for policy in outcome.portfolio],
         default_preference=vector(serving.default_preference or dict.fromkeys(outcome.objectives, 1.0)),
         profiles={profile.name: vector(profile.preference) for profile in serving.profiles},
         max_body_bytes=serving.router.max_body_bytes,
@@ -190,11 +243,13 @@ def routes_for(name: str, spec: "PortfolioSpec", outcome: Outcome, endpoints: Ma
     )
 
 
-def _route(policy: Policy, endpoint: str, probe: bool) -> Route:
+def _route(policy: Policy, endpoints: Mapping[str, str], probe: bool) -> Route:
     artifact = policy.measurement.served
     return Route(
         id=policy.id,
-        endpoint=endpoint,
+        endpoint=None if policy.endpoint else endpoints[policy.id],
+        hosted=_hosted(policy) if policy.endpoint else None,
+        system=policy.system,
         scaled=policy.scaled,
         rewards=policy.measurement.rewards,
         share=policy.share,
@@ -202,4 +257,24 @@ def _route(policy: Policy, endpoint: str, probe: bool) -> Route:
         name=policy.name,
         probe=policy.measurement.probe if probe else None,
         has_own_stop_tokens=artifact is not None and artifact.format == "full" and not artifact.stored,
+    )
+
+
+def _hosted(policy: Policy) -> Hosted:
+    from palm_engine.spec import Endpoint, secret_variable
+
+    endpoint = Endpoint.model_validate(policy.endpoint)
+    secret = endpoint.token_secret
+    sent = {
+        name: value
+        for name, value in (policy.measurement.request_fields | endpoint.options).items()
+        if value is not None
+    }
+    return Hosted(
+        url=endpoint.url,
+        model=endpoint.model,
+        key=EndpointKey(variable=secret_variable(secret), secret=secret.name, key=secret.key) if secret else None,
+        request_defaults={name: value for name, value in sent.items() if name not in _CALLERS_OWN},
+        wants_max_completion_tokens="max_completion_tokens" in sent,
+        timeout_seconds=endpoint.timeout_seconds,
     )

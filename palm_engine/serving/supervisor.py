@@ -15,7 +15,7 @@ from typing import Any
 
 from palm_engine.core.errors import RunError
 from palm_engine.core.hardware import gpu_memory
-from palm_engine.core.processes import Child, free_port, stop
+from palm_engine.core.processes import PYTHON, Child, free_port, stop
 from palm_engine.records.outcome import Outcome
 from palm_engine.serving.allotment import Machine, Placement, place, with_free_memory
 from palm_engine.serving.fetch import fetch
@@ -119,6 +119,8 @@ class Supervisor:
         routes = routes_for(name, spec, outcome, endpoints)
         if self._router is None:
             self._start_router(routes)
+            # Before any time is spent on vLLM.
+            self._await(_reachability, _READY_SECONDS)
         # The old servers hold all of the GPUs' memory.
         if self._starting and (spec.serving.rollout == "stop-first" or any(v.placement.gpus for v in self._starting)):
             self._retire(keep=wanted)
@@ -140,17 +142,18 @@ class Supervisor:
 
     @property
     def has_servers(self) -> bool:
-        return bool(self._serving)
+        return bool(self._serving) or any(policy.hosted for policy in (self._routes.policies if self._routes else []))
 
     def check(self) -> None:
         """Start a dead, frozen or wanted vLLM, while the router falls back on the others. Raises if it cannot start."""
         self._check_router()
         report = self._report()
         if report:
-            for problem in report.mismatches:
+            problems = [f"{mismatch}; see serving.probe" for mismatch in report.mismatches] + report.endpoint_problems
+            for problem in problems:
                 if problem not in self._problems:
-                    self._say(f"Warning: {problem}; see serving.probe.")
-            self._problems = report.mismatches
+                    self._say(f"Warning: {problem}.")
+            self._problems = problems
         for vllm in self._serving:
             if fault := self._fault_of(vllm, report):
                 self._say(fault)
@@ -225,6 +228,8 @@ class Supervisor:
         self._say(f"Starting {vllm.name} on {placement.description}.")
         local = {"VLLM_HOST_IP": _LOOPBACK, **({"GLOO_SOCKET_IFNAME": "lo"} if sys.platform == "linux" else {})}
         environment = {**placement.environment, **local, **os.environ, "CUDA_VISIBLE_DEVICES": ",".join(placement.gpus)}
+        # A file in the current folder must not stand in for a library, in vLLM or in what it starts.
+        environment["PYTHONSAFEPATH"] = "1"
         # The router checks keys, and sends none on.
         environment.pop("VLLM_API_KEY", None)
         vllm.log_start = vllm.log.stat().st_size if vllm.log.exists() else 0
@@ -248,7 +253,7 @@ class Supervisor:
     def _start_router(self, routes: Routes) -> None:
         self._publish_asleep([])
         Store(self.folder).write("routes.json", routes)
-        command = [sys.executable, "-m", "palm_engine.serving.router", "--routes", str(self.folder / "routes.json")]
+        command = [*PYTHON, "-m", "palm_engine.serving.router", "--routes", str(self.folder / "routes.json")]
         command += ["--host", self._host, "--port", str(self.port)]
         self._router = Child("the router", command, os.environ, self.folder / "router.log")
         self._publish(routes)
@@ -291,7 +296,13 @@ class _Overdue(RunError):
 def _readiness(report: RouterReport) -> str | None:
     if report.mismatch:
         raise RunError("WrongModel", f"{report.mismatch}; see serving.probe")
-    return report.first_awaited
+    return _reachability(report) or report.first_awaited
+
+
+def _reachability(report: RouterReport) -> str | None:
+    if report.unreachable:
+        raise RunError("EndpointFailed", report.endpoint_problems[0])
+    return None
 
 
 def _drainage(report: RouterReport) -> str | None:

@@ -12,10 +12,9 @@ from palm_engine.core.errors import RunError
 from palm_engine.records.outcome import Outcome, Policy
 from palm_engine.records.reports import Artifact
 from palm_engine.serving.defaults import sets_own_sampling
+from palm_engine.serving.routes import BASE_NAME
 from palm_engine.spec import PortfolioSpec
 
-# No policy's id has a slash, so no route can reach the base model.
-BASE_NAME = "palm/base"
 # vLLM finishes its requests for this long after SIGTERM; whoever stops it should wait a little longer.
 DRAIN_SECONDS = 60
 
@@ -49,7 +48,7 @@ class Folders(NamedTuple):
 
 @dataclass(frozen=True)
 class Server:
-    """One vLLM: a full model, or the base model with adapters."""
+    """One vLLM: a full model, or the base model with adapters. The router adds the policies' system messages."""
 
     key: str
     """Ten hexadecimal digits that name the parameters it serves, whatever the serving settings."""
@@ -68,19 +67,31 @@ class Server:
 
 
 def servers_for(spec: PortfolioSpec, outcome: Outcome) -> list[Server]:
-    """A full model has a server to itself even in `shared` mode."""
-    survivors = sorted(outcome.portfolio, key=lambda policy: policy.id)
-    shared = [p for p in survivors if spec.serving.mode == "shared" and _artifact(p).format == "lora"]
-    groups = [shared, *([policy] for policy in survivors if policy not in shared)]
-    return [_server(spec, outcome, group) for group in groups if group]
-
-
-def _server(spec: PortfolioSpec, outcome: Outcome, policies: list[Policy]) -> Server:
-    adapters = {policy.id: _artifact(policy) for policy in policies if _artifact(policy).format == "lora"}
+    """Prompted policies share the base model's. Another full model has a server to itself even in `shared` mode."""
+    survivors = sorted((policy for policy in outcome.portfolio if not policy.endpoint), key=lambda policy: policy.id)
+    if not survivors:
+        return []
     location = outcome.stored_model or spec.model.name
     base = Artifact(
         format="full", stored=bool(outcome.stored_model), location=location, revision=outcome.model_revision
     )
+    adapters = [policy for policy in survivors if _artifact(policy).format == "lora"]
+    plain = [policy for policy in survivors if _artifact(policy) == base]
+    prompted = [policy for policy in (*adapters, *plain) if policy.system]
+    sharing = [*(adapters if spec.serving.mode == "shared" else []), *prompted, *(plain if prompted else [])]
+    groups = [[policy for policy in survivors if policy in sharing]]
+    # Where one full model has several system messages, it is loaded once.
+    for policy in (policy for policy in survivors if policy not in sharing):
+        alike = (group for group in groups[1:] if _artifact(group[0]) == _artifact(policy))
+        if twin := next((group for group in alike if policy.system or any(each.system for each in group)), None):
+            twin.append(policy)
+        else:
+            groups.append([policy])
+    return [_server(spec, base, group) for group in groups if group]
+
+
+def _server(spec: PortfolioSpec, base: Artifact, policies: list[Policy]) -> Server:
+    adapters = {policy.id: _artifact(policy) for policy in policies if _artifact(policy).format == "lora"}
     model = base if adapters else _artifact(policies[0])
     # A trained model was saved with its tokenizer; a given one may have none, or another template.
     tokenizer = model if model.stored else base
@@ -114,7 +125,8 @@ def vllm_command(
             arguments += [option, value]
     if server.trust_remote_code:
         arguments.append("--trust-remote-code")
-    arguments += ["--served-model-name", BASE_NAME if server.adapters else server.policies[0]]
+    whole = [policy for policy in server.policies if policy not in server.adapters]
+    arguments += ["--served-model-name", *([BASE_NAME] if server.adapters or len(whole) > 1 else []), *whole]
     if server.adapters:
         # vLLM exits if one of these fails to load.
         arguments += ["--enable-lora", "--lora-modules"]

@@ -12,6 +12,7 @@ from palm_operator.kube.actions import Apply, Copy, Delete
 from palm_operator.kube.snapshot import Deployment
 from palm_operator.serving.rollout import DRAIN_LIMIT_SECONDS, serving_actions
 from tests.operator_unit.scenes import NOW, SETTINGS, observed, pod_of, progress_before, scene, spec_with, told
+from tests.serving.portfolios import with_survivors
 
 
 @cache
@@ -178,6 +179,35 @@ def test_an_upgrade_moves_the_router_alone_and_the_old_operator_does_not_move_it
     assert image() == "vllm:1"
     stage.step(outcome_of(1), upgraded, replicas=3, extraArgs=["--seed=1"])
     assert image() == "vllm:2"
+
+
+def hosted_at(secret):
+    """A portfolio whose only survivor is hosted."""
+    endpoint = {"url": f"https://{secret}.invalid/v1?sig=x", "model": "large", "tokenSecret": {"name": secret}}
+    return with_survivors(outcome_of(1), acme={"endpoint": endpoint}).model_copy(update={"survivors": ["acme"]})
+
+
+def test_the_router_has_a_hosted_models_key_for_as_long_as_it_may_route_to_it(stage):
+    def secrets():
+        volumes = stage.children["Deployment/demo-router"].template["spec"]["volumes"]
+        return [each["secret"]["name"] for volume in volumes for each in volume.get("projected", {}).get("sources", [])]
+
+    for secret, mounted in (("first", ["first"]), ("second", ["first", "second"])):
+        assert told(stage.step(hosted_at(secret)).actions) == [("Apply", "Deployment", "demo-router")]
+        assert (stage.step(hosted_at(secret)).waiting, secrets()) == (
+            "Giving the router the hosted models' keys",
+            mounted,
+        )
+        stage.come_up()
+        assert told(stage.step(hosted_at(secret)).actions) == [("Apply", "ConfigMap", "demo-routes")]
+        stage.load("x", "y")
+        stage.step(hosted_at(secret))
+        stage.come_up()
+        assert (stage.step(None).actions, secrets(), stage.servers()) == ([], [secret], [])
+    settled = stage.step(hosted_at("second"))
+    assert (settled.waiting, settled.endpoints) == ("", {"acme": "https://second.invalid/v1"})
+    assert settled.warning == "Anyone who can reach the router can spend the key of acme; set serving.apiKeySecret"
+    assert stage.step(hosted_at("second"), apiKeySecret={"name": "callers"}).warning is None
 
 
 def test_profiles_change_the_routes_alone(stage):

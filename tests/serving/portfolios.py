@@ -28,6 +28,20 @@ def measuring_given(artifact, values=(0.9, 0.9)):
     return measure
 
 
+def with_survivors(outcome, **policies):
+    """More survivors, each by its id with its `artifact`, `system`, `endpoint` and `request_fields`."""
+    added = []
+    for name, given in policies.items():
+        measured = {"artifact": given.get("artifact"), "request_fields": given.get("request_fields", {})}
+        fields = {"id": name, "name": name, "task": f"{name}-1", "system": given.get("system")}
+        fields |= {
+            "endpoint": given.get("endpoint"),
+            "measurement": outcome.pool[0].measurement.model_copy(update=measured),
+        }
+        added.append(outcome.pool[0].model_copy(update=fields))
+    return outcome.model_copy(update={"pool": outcome.pool + added, "survivors": [*outcome.survivors, *policies]})
+
+
 def store_finished(manifest, save=lambda folder, task: None, measure=None):
     """Leave in the manifest's store what `palm run` would; `save` writes a trained policy's parameters."""
     project = Project.open(manifest, None)

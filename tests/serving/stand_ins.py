@@ -105,6 +105,7 @@ class StandIn:
         self.port, self.tests = 0, 0
         self.counters = lambda: 'vllm:generation_tokens_total{engine="0"} 7.0\n'
         self.listing_hangs = False
+        self.tls = None
 
     @property
     def url(self):
@@ -117,7 +118,7 @@ class StandIn:
         app.router.add_route("*", "/{path:.*}", self._complete)
         self._runner = web.AppRunner(app, access_log=None, handler_cancellation=True, shutdown_timeout=0.01)
         await self._runner.setup()
-        await web.TCPSite(self._runner, "127.0.0.1", self.port).start()
+        await web.TCPSite(self._runner, "127.0.0.1", self.port, ssl_context=self.tls).start()
         self.port = self._runner.addresses[0][1]
 
     async def stop(self):
@@ -153,6 +154,29 @@ class StandIn:
             await response.write(event(body["model"], word))
         await response.write(b"data: [DONE]\n\n")
         return response
+
+
+class Provider(StandIn):
+    """A hosted model. Its list of models is open to all, and a request without messages is refused unrecorded."""
+
+    def __init__(self, key, tls=None):
+        super().__init__("acme/large")
+        self.key, self.tls, self.keys_seen = key, tls, set()
+
+    @property
+    def url(self):
+        return super().url.replace("http", "https") if self.tls else super().url
+
+    async def _complete(self, request):
+        self.keys_seen.add(key := request.headers.get("authorization"))
+        if request.method == "GET":
+            return await self._list(request)
+        if key != f"Bearer {self.key}":
+            return web.json_response({"error": {"message": f"Incorrect API key: {key}"}}, status=401)
+        if request.path.endswith("/chat/completions") and "messages" not in await request.json():
+            return web.json_response({"error": {"message": "messages is required"}}, status=400)
+        self.requests.append((request.path_qs, request.headers, await request.read()))
+        return await self.behave(request)
 
 
 async def never(_):

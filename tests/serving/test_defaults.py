@@ -5,26 +5,28 @@ import json
 import pytest
 
 from palm_engine.core.errors import InputError
+from palm_engine.records.system_messages import with_policy_system
 from palm_engine.serving.defaults import request_defaults
 from palm_engine.serving.router.apis import APIS
-from palm_engine.serving.router.bodies import Defaults
+from palm_engine.serving.router.bodies import Bodies
 from palm_engine.serving.router.payload import read_payload
 from palm_engine.serving.routes import routes_for
 from palm_engine.serving.vllm import Folders, servers_for, vllm_command
 from tests.manifests import make_spec, on_the_sphere
 from tests.serving.portfolios import finish
-from tests.serving.stand_ins import CHAT, make_routes
+from tests.serving.stand_ins import CHAT, failing, make_routes
 
 SAMPLING = {"temperature": 0, "top_k": 20, "repetition_penalty": 1}
 TEXT = {"stop": ["END"], "chat_template_kwargs": {"enable_thinking": False}}
+BILLING = "x-anthropic-billing-header: 1"
 USER, SYSTEM = {"role": "user", "content": "Hi"}, {"role": "system", "content": 'Be "kind".'}
 
 
-def filled(body, path=CHAT, own_stop_tokens=False, **changes):
+def filled(body, path=CHAT, own_stop_tokens=False, policys=None, **changes):
     routes = make_routes({"kind": "http://127.0.0.1:1"}, **changes)
-    route = routes.policies[0].model_copy(update={"has_own_stop_tokens": own_stop_tokens})
-    defaults = Defaults(routes.model_copy(update={"policies": [route]}), APIS[path.encode()])
-    sent = json.loads(defaults.body_for(route, read_payload(json.dumps(body, indent=1).encode())[0]))
+    route = routes.policies[0].model_copy(update={"has_own_stop_tokens": own_stop_tokens, "system": policys})
+    bodies = Bodies(routes, route, APIS[path.encode()])
+    sent = json.loads(bodies.body_for(read_payload(json.dumps(body, indent=1).encode())[0]))
     assert sent.pop("model") == "kind"
     return sent
 
@@ -116,6 +118,74 @@ def test_a_model_keeps_its_own_stop_tokens_where_the_evaluations_cannot_be_sent(
 def test_the_system_message_is_added_to_requests_without_one_if_the_manifest_says_so(path, given, added):
     assert filled(given, path, system=SYSTEM["content"], add_system=True) == given | added
     assert filled(given, path, system=SYSTEM["content"]) == given
+
+
+def turn(content, role="system"):
+    return {"role": role, "content": content}
+
+
+def text(words, kind="text"):
+    return {"type": kind, "text": words}
+
+
+@pytest.mark.parametrize(
+    ("path", "given", "changed"),
+    [
+        (CHAT, {"messages": [USER]}, {"messages": [turn("P"), USER]}),
+        (CHAT, {"messages": [turn("Own"), USER]}, {"messages": [turn("Own\n\nP"), USER]}),
+        (
+            CHAT,
+            {"messages": [turn("\ud83d", "developer"), USER]},
+            {"messages": [turn("\ud83d\n\nP", "developer"), USER]},
+        ),
+        (CHAT, {"messages": [turn(None), USER]}, {"messages": [turn("P"), USER]}),
+        (CHAT, {"messages": [USER, turn("Late")]}, {"messages": [turn("P"), USER, turn("Late")]}),
+        (CHAT, {"messages": [turn([text("A"), text("B")])]}, {"messages": [turn([text("A"), text("B\n\nP")])]}),
+        (CHAT, {"messages": [turn([{"type": "image_url"}])]}, {"messages": [turn([{"type": "image_url"}, text("P")])]}),
+        (CHAT, {"messages": [turn(7), 8]}, {}),
+        (CHAT, {"messages": "Hi"}, {}),
+        ("/tokenize", {"messages": [USER]}, {"messages": [turn("P"), USER]}),
+        ("/tokenize", {"prompt": "Hi"}, {}),
+        ("/v1/responses", {"input": "Hi"}, {"instructions": "P"}),
+        ("/v1/responses", {"previous_response_id": "1", "instructions": ""}, {"instructions": "P"}),
+        ("/v1/responses", {"input": "Hi", "instructions": "Own"}, {"instructions": "Own\n\nP"}),
+        ("/v1/responses", {"input": [turn("Own"), USER]}, {"input": [turn("Own\n\nP"), USER]}),
+        ("/v1/messages", {"messages": [USER]}, {"system": "P"}),
+        ("/v1/messages", {"messages": [USER], "system": "Own"}, {"system": "Own\n\nP"}),
+        ("/v1/messages", {"messages": [USER], "system": [text("Own")]}, {"system": [text("Own"), text("\n\nP")]}),
+        ("/v1/messages", {"messages": [], "system": [text(BILLING)]}, {"system": [text(BILLING), text("P")]}),
+        ("/v1/messages/count_tokens", {"messages": [turn("Own"), USER]}, {"messages": [turn("Own\n\nP"), USER]}),
+    ],
+)
+def test_a_policys_system_message_follows_the_callers(path, given, changed):
+    assert filled(given, path, policys="P") == given | changed
+
+
+@pytest.mark.parametrize("own", [[], [turn("Own")], [turn("")], [turn("One"), turn("Two")]])
+def test_a_conversation_reaches_vllm_as_it_reached_the_evaluation(own):
+    evaluated = with_policy_system([*(own or [turn("Manifest")]), USER], "P")
+    assert filled({"messages": [*own, USER]}, policys="P", system="Manifest", add_system=True)["messages"] == evaluated
+
+
+@pytest.fixture
+def prompted(idle_rig):
+    routes = idle_rig.routes()
+    policies = [each.model_copy(update={"system": "P"}) if each.id == "even" else each for each in routes.policies]
+    return idle_rig.start(routes=routes.model_copy(update={"policies": policies}))
+
+
+def test_a_plain_completion_never_reaches_a_prompted_policy(prompted):
+    got = prompted.call("/v1/completions", {"model": "demo", "prompt": "Once"})
+    assert (got.status, got.document["error"]["code"]) == (400, "unsupported_api")
+    assert "Policy even needs its system message" in got.document["error"]["message"]
+    prompted.take_down("kind")
+    assert prompted.call("/v1/completions", {"model": "kind", "prompt": "Once"}).headers["x-palm-policy"] == "terse"
+
+
+def test_a_policy_that_stands_in_does_not_get_the_system_message_of_the_one_that_failed(prompted):
+    prompted.servers["even"].behave = failing({"message": "gone", "code": 502})
+    stand_in = prompted.ask("even", messages=[USER]).headers["x-palm-policy"]
+    assert (prompted.sent("even")["messages"], prompted.sent(stand_in)["messages"]) == ([turn("P"), USER], [USER])
 
 
 def test_the_manifests_settings_reach_vllm_once_however_often_a_request_is_sent(idle_rig):

@@ -153,7 +153,7 @@ def test_damaged_routes_are_reported_and_the_old_ones_kept(rig, caplog):
     good = rig.routes()
     damaged = [
         "{",
-        good.model_dump_json().replace('"version":1', '"version":2'),
+        good.model_dump_json().replace('"version":1', '"version":3'),
         good.model_dump_json().replace("0.7,", ""),
     ]
     for count, content in enumerate(damaged, 1):

@@ -9,14 +9,14 @@ import pytest
 
 from palm_engine.core.errors import RunError
 from palm_engine.core.processes import cause_in
-from palm_engine.records.reports import Pin
+from palm_engine.records.reports import Artifact, Pin
 from palm_engine.serving import fetch
 from palm_engine.serving.allotment import Machine, place, with_free_memory
 from palm_engine.serving.routes import routes_for
 from palm_engine.serving.vllm import BASE_NAME, Folders, servers_for, vllm_command
 from palm_engine.store import Store
 from tests.manifests import make_spec
-from tests.serving.portfolios import THREE_WEIGHTS, finish, measuring_given
+from tests.serving.portfolios import THREE_WEIGHTS, finish, measuring_given, with_survivors
 
 FOLDERS = Folders("/root-folder", "/store")
 
@@ -102,6 +102,42 @@ def test_a_hub_adapter_is_served_at_its_pinned_commit(tmp_path):
     entry.write_text("import sys; print(sys.argv[-1])")
     printed = subprocess.check_output(command, cwd=tmp_path, env={**os.environ, "HF_HUB_CACHE": str(tmp_path / "hub")})
     assert json.loads(printed) == {"name": "mine", "path": str(snapshot)}
+
+
+@pytest.mark.parametrize("mode", ["dedicated", "shared"])
+def test_prompted_survivors_share_the_base_models_server_and_a_hosted_one_needs_none(mode):
+    spec, trained = portfolio(count=1, mode=mode)
+    base = Artifact(format="full", stored=False, location=spec.model.name, revision=trained.model_revision)
+    other, adapter = (Artifact(format=kind, stored=False, location=kind) for kind in ("full", "lora"))
+    outcome = with_survivors(
+        trained,
+        base={"artifact": base},
+        terse={"artifact": base, "system": "Be terse."},
+        tuned={"artifact": adapter, "system": "Be kind."},
+        big={"artifact": other},
+        big_terse={"artifact": other, "system": "Be terse."},
+        acme={"endpoint": {"url": "https://acme.invalid/v1", "model": "large"}},
+    )
+    shared, *others = servers_for(spec, outcome)
+    alone = [(policy,) for policy in trained.survivors if mode == "dedicated"]
+    assert [server.policies for server in others] == [("big", "big_terse"), *alone]
+    assert set(shared.adapters) == {"tuned", *(trained.survivors if mode == "shared" else [])}
+    assert options(shared, spec)["--served-model-name"] == f"{BASE_NAME} base terse"
+    assert mode == "shared" or keys(spec, trained) < keys(spec, outcome), "the trained policy's server stays"
+
+
+def test_a_hosted_route_has_what_its_evaluation_sent_and_where_its_key_is():
+    spec, trained = portfolio(count=1)
+    endpoint = {"url": "https://acme.invalid/v1", "model": "large", "tokenSecret": {"name": "acme"}}
+    endpoint["options"] = {"reasoning_effort": "low", "top_p": None}
+    sent = {"temperature": 0.7, "max_completion_tokens": 64, "seed": 1}
+    outcome = with_survivors(trained, acme={"endpoint": endpoint, "request_fields": sent})
+    endpoints = dict.fromkeys(trained.survivors, "http://vllm:8000")
+    routes = routes_for("demo", spec, outcome, endpoints)
+    hosted = routes.policies[-1].hosted
+    assert hosted.request_defaults == {"temperature": 0.7, "reasoning_effort": "low"}
+    assert (hosted.key.variable, hosted.wants_max_completion_tokens) == ("PALM_SECRET_ACME", True)
+    assert (routes.version, routes_for("demo", spec, trained, endpoints).version) == (2, 1)
 
 
 def test_routes_carry_the_specs_preferences_and_limits():

@@ -8,7 +8,7 @@ from dataclasses import dataclass, field
 from itertools import chain
 
 from palm_engine.records.outcome import Outcome
-from palm_engine.serving.routes import routes_for
+from palm_engine.serving.routes import EndpointKey, routes_for
 from palm_engine.serving.vllm import Server, servers_for
 from palm_engine.spec import PortfolioSpec
 from palm_operator.controller.settings import Settings
@@ -17,7 +17,7 @@ from palm_operator.kube.actions import Action, Apply, Patch, ensure, remove
 from palm_operator.kube.objects import Kind, Object
 from palm_operator.kube.snapshot import Child, Deployment, Pod, Snapshot
 from palm_operator.serving import servers, succession
-from palm_operator.serving.routers import reloads, routed_servers, routes_digest
+from palm_operator.serving.routers import reloads, routed_keys, routed_servers, routes_digest
 from palm_operator.serving.scaling import asleep_servers, restored_replicas
 
 # The longest that an old server is kept for requests that are still open on it.
@@ -31,6 +31,7 @@ class Rollout:
     """What stands between here and Ready."""
     endpoints: dict[str, str] = field(default_factory=dict)
     """By survivor."""
+    warning: str | None = None
 
     @property
     def changes_servers(self) -> bool:
@@ -49,7 +50,7 @@ def serving_actions(seen: Snapshot, spec: PortfolioSpec, outcome: Outcome | None
         routed = {key: name for key, name in succession.recorded_names(seen).items() if key in routed_servers(seen)}
         actions += chain(*succession.renames(seen, routed).values())
         if seen.routes:
-            actions += _network_policy(seen, spec) + _router(seen, spec, settings) + _reloads(seen)
+            actions += _network_policy(seen, spec) + _router(seen, spec, settings, routed_keys(seen)) + _reloads(seen)
         return Rollout(actions + restored_replicas(seen, spec.serving))
 
     owner, wanted = seen.owner, servers_for(spec, outcome)
@@ -74,9 +75,13 @@ def serving_actions(seen: Snapshot, spec: PortfolioSpec, outcome: Outcome | None
 
     moved = routes_digest(seen) == routes.digest
     are_up = all(_is_up(existing.get(key), _inherited(spec, places[key])) for key in keys - routed_servers(seen))
-    if not moved and (stop_first or not seen.routes or are_up):
+    # The routers get a new policy's key before its route, and keep an old one's for as long as that is routed to.
+    router = _router(seen, spec, settings, [*routed_keys(seen), *routes.endpoint_keys])
+    lacks_keys = bool(seen.routes and set(routes.endpoint_keys) - set(routed_keys(seen)))
+    lacks_keys = lacks_keys and (bool(router) or not _router_has_started(seen))
+    if not moved and not lacks_keys and (stop_first or not seen.routes or are_up):
         actions.append(Apply(servers.routes_config_map(owner, routes, wanted, seen.now), seen.routes))
-    actions += _router(seen, spec, settings) + restored_replicas(seen, spec.serving)
+    actions += router + restored_replicas(seen, spec.serving)
 
     retired: list[Child] = []
     if _routers_have_moved(seen):
@@ -88,9 +93,13 @@ def serving_actions(seen: Snapshot, spec: PortfolioSpec, outcome: Outcome | None
     # First, so that a refusal of something new, as by a quota, does not keep the old in its way.
     actions = remove({(child.kind, child.name): child for child in retired}.values()) + actions
 
-    waiting = _waiting_for(seen, keys, moved, held_back, bool(old))
+    waiting = "Giving the router the hosted models' keys" if lacks_keys else ""
+    waiting = waiting or _waiting_for(seen, keys, moved, held_back, bool(old))
     waiting = waiting or ("Applying the changes" if actions or renames else "")
-    return Rollout(actions + _reloads(seen), waiting, endpoints)
+    # A URL's query may hold a key.
+    endpoints |= {route.id: route.hosted.url.partition("?")[0] for route in routes.policies if route.hosted}
+    warning = None if spec.serving.api_key_secret else routes.spending_warning("set serving.apiKeySecret")
+    return Rollout(actions + _reloads(seen), waiting, endpoints, warning and warning[0].upper() + warning[1:])
 
 
 def answering_policies(seen: Snapshot) -> set[str]:
@@ -112,7 +121,6 @@ def silent_routers(seen: Snapshot) -> list[Pod]:
 
 def _waiting_for(seen: Snapshot, keys: set[str], moved: bool, held_back: bool, has_old: bool) -> str:
     serving = keys & ({d.server for d in seen.deployments if d.available and d.rolled_out} | asleep_servers(seen))
-    router = next((d for d in seen.deployments if d.component == "router"), None)
     if mismatch := next((report.mismatch for report in seen.reports.values() if report.mismatch), None):
         return mismatch
     if held_back:
@@ -121,7 +129,7 @@ def _waiting_for(seen: Snapshot, keys: set[str], moved: bool, held_back: bool, h
         return f"{len(serving)} of {len(keys)} model servers are ready"
     if not moved:
         return "Waiting for all replicas of the new model servers before the routes move"
-    if not (router and router.available and router.rolled_out):
+    if not _router_has_started(seen):
         return "Waiting for the router to start"
     if not _routers_have_loaded(seen):
         return "Waiting for every router to load the new routes"
@@ -165,8 +173,12 @@ def _keep_or_apply(seen: Snapshot, manifest: Object) -> list[Action]:
     )
 
 
-def _router(seen: Snapshot, spec: PortfolioSpec, settings: Settings) -> list[Action]:
-    deployment = servers.router_deployment(seen.owner, spec, settings)
+def _router_has_started(seen: Snapshot) -> bool:
+    return any(d.component == "router" and d.available and d.rolled_out for d in seen.deployments)
+
+
+def _router(seen: Snapshot, spec: PortfolioSpec, settings: Settings, keys: list[EndpointKey]) -> list[Action]:
+    deployment = servers.router_deployment(seen.owner, spec, settings, keys)
     return ensure(seen, [servers.router_service(seen.owner)]) + _keep_or_apply(seen, deployment)
 
 

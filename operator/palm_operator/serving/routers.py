@@ -4,7 +4,7 @@ from collections.abc import Callable
 from contextlib import suppress
 
 from palm_engine.core.errors import RunError
-from palm_engine.serving.routes import ASLEEP_FILE, Asleep, RouterReport, file_digest
+from palm_engine.serving.routes import ASLEEP_FILE, Asleep, EndpointKey, RouterReport, Routes, file_digest
 from palm_operator.kube import objects
 from palm_operator.kube.actions import Action, Patch
 from palm_operator.kube.snapshot import Snapshot
@@ -19,6 +19,14 @@ def routes_digest(seen: Snapshot) -> str:
 
 def routed_servers(seen: Snapshot) -> set[str]:
     return set(seen.routes.annotations.get(objects.SERVERS, "").split(",")) if seen.routes else set()
+
+
+def routed_keys(seen: Snapshot) -> list[EndpointKey]:
+    """Those of the hosted policies in the routes."""
+    with suppress(RunError):
+        if seen.routes and '"hosted":{' in (text := seen.routes.data.get(ROUTES_KEY, "")):
+            return Routes.parse(text, ROUTES_KEY).endpoint_keys
+    return []
 
 
 def asleep_policies(seen: Snapshot) -> set[str]:

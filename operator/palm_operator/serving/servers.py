@@ -1,11 +1,12 @@
 """The manifests that serve a portfolio: vLLM for the survivors, and the router."""
 
 import re
+from collections.abc import Iterable
 from itertools import pairwise
 
 from palm_engine.core.digests import digest
 from palm_engine.serving.liveness import QUESTION_SECONDS
-from palm_engine.serving.routes import Routes
+from palm_engine.serving.routes import EndpointKey, Routes
 from palm_engine.serving.vllm import (
     DRAIN_SECONDS,
     Folders,
@@ -25,6 +26,7 @@ ROUTES_KEY = "routes.json"
 
 _ADAPTER_PATH = re.compile(r'"path": (".*")')
 _FETCHED_FOLDER = "/palm/fetched"
+_ENDPOINT_KEYS = "/palm/endpoint-keys"
 _POD_SETTINGS = ("gpus", "maxModelLength", "extraArgs", "frozenSeconds")
 _PORTS = [{"name": "http", "containerPort": PORT}]
 # Nodes learn a moment late that a pod has joined or left a Service.
@@ -116,7 +118,10 @@ def router_service(owner: Owner) -> Object:
     return _service(owner, owner.name, owner.labels("router"), {})
 
 
-def router_deployment(owner: Owner, spec: PortfolioSpec, settings: Settings) -> Object:
+def router_deployment(
+    owner: Owner, spec: PortfolioSpec, settings: Settings, keys: Iterable[EndpointKey] = ()
+) -> Object:
+    """`keys` are those of the hosted survivors."""
     router, secret = spec.serving.router, spec.serving.api_key_secret
     command = ["python", "-m", "palm_engine.serving.router", f"--routes=/palm/routes/{ROUTES_KEY}", "--host=0.0.0.0"]
     command += [f"--port={PORT}", f"--drain-delay={_LEAVE_SECONDS}", f"--drain-timeout={DRAIN_SECONDS}"]
@@ -128,6 +133,15 @@ def router_deployment(owner: Owner, spec: PortfolioSpec, settings: Settings) -> 
         volumes.append({"name": "palm-keys", "secret": {"secretName": secret.name, "items": items}})
         mounts.append({"name": "palm-keys", "mountPath": "/palm/keys", "readOnly": True})
         command.append("--api-key-file=/palm/keys/keys")
+    # Optional, so that a missing Secret takes down its own policy and not the router, which says what is missing.
+    sources = [
+        {"secret": {"name": each.secret, "items": [{"key": each.key, "path": variable}], "optional": True}}
+        for variable, each in sorted({each.variable: each for each in keys}.items())
+    ]
+    if sources:
+        volumes.append({"name": "palm-endpoint-keys", "projected": {"sources": sources}})
+        mounts.append({"name": "palm-endpoint-keys", "mountPath": _ENDPOINT_KEYS, "readOnly": True})
+        command.append(f"--endpoint-keys={_ENDPOINT_KEYS}")
     main = pods.container(
         MAIN,
         router.pod.image or settings.router_image,
@@ -142,7 +156,9 @@ def router_deployment(owner: Owner, spec: PortfolioSpec, settings: Settings) -> 
     fields = {"volumes": volumes, "terminationGracePeriodSeconds": _GRACE_SECONDS}
     template = pods.template(router.pod, {"labels": labels}, main, 0, settings.pod_defaults, **fields)
     annotations = {
-        objects.POD_DIGEST: digest(router.pod.changed(), secret and secret.changed(), *pods.common_metadata(spec)),
+        objects.POD_DIGEST: digest(
+            router.pod.changed(), secret and secret.changed(), *pods.common_metadata(spec), *sources
+        ),
         objects.DEFAULT_IMAGE: settings.router_image,
         objects.OPERATOR_STARTED: objects.timestamp(settings.started),
     }

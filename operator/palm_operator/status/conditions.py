@@ -83,7 +83,7 @@ def describe(
         gpu_seconds=round(gpu_seconds),
         conditions=_conditions(portfolio, verdicts, seen.now),
     )
-    return _with_outcome(status, outcome, rollout.endpoints, seen) if outcome else status
+    return _with_outcome(status, outcome, rollout, seen) if outcome else status
 
 
 def blocked(portfolio: Object, problem: Problem, now: float, seen: Snapshot | None = None) -> Status:
@@ -180,8 +180,9 @@ def _counts(seen: Snapshot, progress: Progress) -> RunCounts:
     )
 
 
-def _with_outcome(status: Status, outcome: Outcome, endpoints: dict[str, str], seen: Snapshot) -> Status:
-    answering, asleep = answering_policies(seen), asleep_policies(seen)
+def _with_outcome(status: Status, outcome: Outcome, rollout: Rollout, seen: Snapshot) -> Status:
+    answering, asleep, endpoints = answering_policies(seen), asleep_policies(seen), rollout.endpoints
+    warnings = [*filter(None, [rollout.warning]), *outcome.warnings]
     listed = {policy.id for policy in sorted(outcome.portfolio, key=lambda policy: -policy.share)[:_SURVIVORS_LISTED]}
     survivors = [
         Survivor(
@@ -227,7 +228,7 @@ def _with_outcome(status: Status, outcome: Outcome, endpoints: dict[str, str], s
         "gains": Gains.model_validate(asdict(estimates)) if estimates and estimates.best_single else None,
         "perplexity": _short(outcome.perplexity),
         "stop_reason": outcome.stop_reason,
-        "warnings": [_cut(warning) for warning in outcome.warnings[:_LISTED]],
+        "warnings": [_cut(warning) for warning in warnings[:_LISTED]],
     }
     return status.model_copy(update=update)
 

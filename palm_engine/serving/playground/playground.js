@@ -200,7 +200,8 @@ async function streamInto(card, prompt, signal) {
     model: modelString(),
     messages: [...system, { role: "user", content: prompt }],
     max_tokens: number("tokens"),
-    temperature: number("temperature"),
+    // The router knows whether a hosted model takes the usual one.
+    temperature: number("temperature") === portfolio.request_defaults.temperature ? undefined : number("temperature"),
     stream: true,
     stream_options: { include_usage: true },
   });

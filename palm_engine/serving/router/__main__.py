@@ -25,6 +25,9 @@ def main(argv: Sequence[str] | None = None) -> int:
     parser.add_argument("--port", type=int, default=8000)
     parser.add_argument("--api-key-file", type=Path, metavar="FILE", help="read again whenever it changes")
     parser.add_argument(
+        "--endpoint-keys", type=Path, metavar="DIR", help="hosted models' keys, in files named as their variables"
+    )
+    parser.add_argument(
         "--drain-delay", type=float, default=0.0, metavar="SECONDS", help="after SIGTERM, take requests for this long"
     )
     parser.add_argument(

@@ -1,21 +1,26 @@
-"""One vLLM, and which policies it can answer for."""
+"""What answers for policies, and the usual kind: one vLLM."""
 
 import asyncio
 import logging
-from collections.abc import Callable
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 from time import monotonic
 
 import msgspec
 
+from palm_engine.serving.router.apis import APIS
 from palm_engine.serving.router.engine import EngineMonitor
+from palm_engine.serving.router.failures import Failure, failure_of_answer
 from palm_engine.serving.router.policy_check import PolicyCheck
-from palm_engine.serving.router.upstream import Pool
-from palm_engine.serving.routes import Route
+from palm_engine.serving.router.upstream import Pool, Upstream, header_lines
+from palm_engine.serving.routes import Route, Routes
 
 _UP_INTERVAL = 1.0
 _DOWN_INTERVAL = 0.2
 _PROBE_SECONDS = 5.0
+_FIRST_PROBE_SECONDS = 3
+_PASSED_ON = frozenset({b"x-request-id", b"traceparent", b"tracestate", b"x-session-id", b"x-vllm-priority"})
 
 _log = logging.getLogger(__name__)
 
@@ -32,12 +37,12 @@ class _Models(msgspec.Struct):
     data: list[_Model]
 
 
-class Backend:
-    def __init__(self, endpoint: str, on_change: Callable[[], None]) -> None:
-        self.pool, self._probes = Pool(endpoint), Pool(endpoint)
-        self.engine = EngineMonitor(self.pool, self._probes, self._engine_changed)
-        self.policy_check = PolicyCheck(self._probes, on_change)
-        self.probed = asyncio.Event()
+class Backend(ABC):
+    tries = 3
+    """How often one request may fail here."""
+
+    def __init__(self, pool: Pool) -> None:
+        self.pool = pool
         self.requests = 0
         self.last_used = monotonic()
         """When a request last ended here, or the server came up."""
@@ -45,6 +50,48 @@ class Backend:
         self.wanted_until = 0.0
         self.context_length: int | None = None
         """As last listed."""
+
+    @property
+    def wanted(self) -> bool:
+        return self.asleep and monotonic() < self.wanted_until
+
+    @abstractmethod
+    def serves(self, route: Route) -> bool: ...
+
+    @abstractmethod
+    def why_not(self, route: Route) -> str:
+        """For a policy that it does not serve."""
+
+    @abstractmethod
+    def expect(self, policies: Sequence[Route], routes: Routes) -> None:
+        """These are its policies in new routes."""
+
+    @abstractmethod
+    async def checked(self) -> None:
+        """Returns once it knows whether it serves them."""
+
+    @abstractmethod
+    def request(self, path: bytes, headers: dict[bytes, bytes], body: bytes) -> bytes:
+        """What to send it for a caller's request with this path and these headers."""
+
+    @abstractmethod
+    def failure_of(self, path: bytes, upstream: Upstream, body: bytes) -> Failure | None:
+        """For a whole answer that is no stream."""
+
+    @abstractmethod
+    def probe_now(self) -> None:
+        """A request has failed."""
+
+    @abstractmethod
+    def close(self) -> None: ...
+
+
+class VllmBackend(Backend):
+    def __init__(self, endpoint: str, on_change: Callable[[], None]) -> None:
+        super().__init__(Pool(endpoint))
+        self._probes, self._probed = Pool(endpoint), asyncio.Event()
+        self.engine = EngineMonitor(self.pool, self._probes, self._engine_changed)
+        self.policy_check = PolicyCheck(self._probes, on_change)
         self._endpoint, self._on_change = endpoint, on_change
         self._is_adapter: dict[str, bool] = {}
         self._probe_asked = asyncio.Event()
@@ -55,7 +102,6 @@ class Backend:
         return self._lists(route) and self.engine.works and self.policy_check.allows(route)
 
     def why_not(self, route: Route) -> str:
-        """For a policy that it does not serve."""
         if not self._lists(route):
             return "its vLLM has not loaded it" if self._is_adapter else "its vLLM does not answer"
         if not self.engine.works:
@@ -69,9 +115,21 @@ class Backend:
         is_adapter = self._is_adapter.get(route.id)
         return is_adapter is not None and (is_adapter or not route.adapter)
 
-    @property
-    def wanted(self) -> bool:
-        return self.asleep and monotonic() < self.wanted_until
+    def expect(self, policies: Sequence[Route], routes: Routes) -> None:
+        self.engine.frozen_seconds = routes.frozen_seconds
+        self.policy_check.expect(policies)
+
+    async def checked(self) -> None:
+        # A server that has not started may leave the question unanswered. Its policies are down until it answers.
+        with suppress(TimeoutError):
+            await asyncio.wait_for(self._probed.wait(), _FIRST_PROBE_SECONDS)
+        await self.policy_check.finished()
+
+    def request(self, path: bytes, headers: dict[bytes, bytes], body: bytes) -> bytes:
+        return self.pool.post(path, b"" if _PASSED_ON.isdisjoint(headers) else header_lines(headers, _PASSED_ON), body)
+
+    def failure_of(self, path: bytes, upstream: Upstream, body: bytes) -> Failure | None:
+        return failure_of_answer(APIS[path].format, upstream.status, body)
 
     def probe_now(self) -> None:
         """One failed request proves little: the endpoint may be a Service with other pods."""
@@ -103,7 +161,7 @@ class Backend:
                 if self._is_adapter and monotonic() - last_answer >= 2 * _PROBE_SECONDS:
                     self._adopt([])
                     self.engine.test_soon()
-            self.probed.set()
+            self._probed.set()
             self.pool.close_idle(monotonic())
             # However many requests fail, probes keep this far apart.
             await asyncio.sleep(0.02)

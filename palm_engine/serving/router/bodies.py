@@ -2,9 +2,8 @@
 
 from typing import Any
 
-import msgspec
-
 from palm_engine.serving.router.apis import Api
+from palm_engine.serving.router.conversations import SystemMessages
 from palm_engine.serving.router.payload import Fields, as_field, encode, value_of
 from palm_engine.serving.routes import Route, Routes
 
@@ -14,52 +13,43 @@ _TEMPLATE = "chat_template_kwargs"
 _SPECIAL = frozenset({"n", "ignore_eos", "use_beam_search", "stop_token_ids", _TEMPLATE})
 
 
-class _Message(msgspec.Struct):
-    role: str = ""
+class Bodies:
+    """For one policy and one API."""
 
+    def __init__(self, routes: Routes, route: Route, api: Api) -> None:
+        self._values = _defaults(routes, route, api)
+        self._fields = {name: as_field(value) for name, value in self._values.items()}
+        self._route, self._model = route, route.hosted.model if route.hosted else route.id
+        self._renames_length = bool(route.hosted and route.hosted.wants_max_completion_tokens and api.format == "chat")
+        default = routes.system if routes.add_system else None
+        has_system = api.has_conversation and (default or route.system)
+        self._system = SystemMessages(api.format, default, route.system) if has_system else None
+        self._examined = _SPECIAL.union(self._fields, ["max_tokens"] if self._renames_length else [])
+        # All that follows the caller's fields in a request that has none of those.
+        self._ending = b"," + self._filled({})[1:]
 
-_read_roles = msgspec.json.Decoder(list[_Message] | str).decode
+    def body_for(self, given: Fields) -> bytes:
+        """What the policy's server is sent. A null counts as left out."""
+        if self._system:
+            # The request may yet go to another policy.
+            given = dict(given)
+            self._system.add_to(given)
+        if given and self._examined.isdisjoint(given):
+            return encode(given)[:-1] + self._ending
+        return self._filled(given)
 
-
-class Defaults:
-    """For one API."""
-
-    def __init__(self, routes: Routes, api: Api) -> None:
-        values = dict(routes.request_defaults)
-        if routes.stop_token_ids:
-            values["stop_token_ids"] = routes.stop_token_ids
-        if not api.has_conversation:
-            values.pop(_TEMPLATE, None)
-        if api.fields is not None:
-            values = {api.fields[name]: value for name, value in values.items() if name in api.fields}
-        self._values: dict[str, Any] = values
-        self._fields = {name: as_field(value) for name, value in values.items()}
-        self._format = api.format
-        self._system = routes.system if routes.add_system and api.has_conversation else None
-        self._examined = _SPECIAL.union(self._fields)
-        # For each policy, all that follows the caller's fields in a request that has none of those.
-        self._endings = {route.id: b"," + self._filled({}, route)[1:] for route in routes.policies}
-
-    def body_for(self, route: Route, given: Fields) -> bytes:
-        """What this policy's vLLM is sent. A null counts as left out."""
-        # The routes may have changed since the request chose its policy.
-        ending = self._endings.get(route.id)
-        if given and not self._system and self._examined.isdisjoint(given) and ending:
-            return encode(given)[:-1] + ending
-        return self._filled(given, route)
-
-    def _filled(self, given: Fields, route: Route) -> bytes:
+    def _filled(self, given: Fields) -> bytes:
         fields = self._fields | given
         for name in self._fields.keys() & given:
             if given[name] == _NULL:
                 fields[name] = self._fields[name]
-        if route.has_own_stop_tokens and "stop_token_ids" in self._fields:
+        if self._route.has_own_stop_tokens and "stop_token_ids" in self._fields:
             fields.setdefault("ignore_eos", _TRUE)
         if not _SPECIAL.isdisjoint(given):
             self._combine(given, fields)
-        if self._system:
-            self._add_system(fields)
-        return encode({**fields, "model": route.id})
+        if self._renames_length and "max_tokens" in fields:
+            fields.setdefault("max_completion_tokens", fields.pop("max_tokens"))
+        return encode({**fields, "model": self._model})
 
     def _combine(self, given: Fields, fields: Fields) -> None:
         def leave_to_the_caller(*names: str) -> None:
@@ -79,25 +69,16 @@ class Defaults:
         if self._values.get("temperature") == 0 and value_of(given, "n") not in (None, 1):
             leave_to_the_caller("temperature")
 
-    def _add_system(self, fields: Fields) -> None:
-        conversation = "input" if self._format == "responses" else "messages"
-        if conversation not in fields or _has_system_message(fields, conversation):
-            return
-        if self._format != "chat":
-            name = "instructions" if self._format == "responses" else "system"
-            if fields.get(name, _NULL) == _NULL:
-                fields[name] = as_field(self._system)
-        elif (turns := bytes(fields[conversation])).startswith(b"[") and turns[1:].strip() != b"]":
-            first = bytes(as_field({"role": "system", "content": self._system}))
-            fields[conversation] = msgspec.Raw(b"[%b,%b" % (first, turns[1:]))
 
-
-def _has_system_message(fields: Fields, conversation: str) -> bool:
-    try:
-        turns = _read_roles(fields[conversation])
-        roles = [] if isinstance(turns, str) else [turn.role for turn in turns]
-    except (ValueError, RecursionError):
-        # JSON that only the lenient parser reads.
-        value = value_of(fields, conversation)
-        roles = [turn.get("role", "") for turn in value if isinstance(turn, dict)] if isinstance(value, list) else []
-    return "system" in roles or "developer" in roles
+def _defaults(routes: Routes, route: Route, api: Api) -> dict[str, Any]:
+    values = dict(route.hosted.request_defaults if route.hosted else routes.request_defaults)
+    if routes.stop_token_ids and not route.hosted:
+        values["stop_token_ids"] = routes.stop_token_ids
+    if not api.has_conversation:
+        values.pop(_TEMPLATE, None)
+    if api.fields is None:
+        return values
+    if route.hosted and api.generates:
+        # What it does not take, it must refuse, rather than answer otherwise than it did in its evaluation.
+        return {api.fields.get(name, name): value for name, value in values.items()}
+    return {api.fields[name]: value for name, value in values.items() if name in api.fields}

@@ -20,7 +20,7 @@ def model_card(fleet: Fleet, name: str, created: int) -> Document:
     target = fleet.targets[fleet.table.choose(name, "model").order[0]]
     # A server that has been asleep since this router started has listed nothing. All are started alike.
     known = (each.backend.context_length for each in fleet.targets.values())
-    length = target.backend.context_length or min(filter(None, known), default=None)
+    length = None if target.route.hosted else target.backend.context_length or min(filter(None, known), default=None)
     card = {"id": name, "object": "model", "created": created, "owned_by": "palm"}
     return {**card, "max_model_len": length, "policy": target.route.id, "policy_name": target.name}
 
@@ -69,6 +69,8 @@ def _policy(fleet: Fleet, policy: str, preference: Sequence[float] | None) -> Do
         "name": target.name,
         "ready": target.up,
         "asleep": target.asleep,
+        "prompted": bool(target.route.system),
+        "hosted": bool(target.route.hosted),
         "rewards": _by_objective(fleet, target.route.rewards),
         "scaled": _by_objective(fleet, target.route.scaled),
         "share": target.route.share,

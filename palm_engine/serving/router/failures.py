@@ -29,6 +29,8 @@ class Cause(Enum):
     SERVER = auto()
     """Of this request, or of all: only another request can tell."""
     REQUEST = auto()
+    NO_API = auto()
+    """A hosted model's endpoint has nothing at this path."""
 
 
 class Failure(NamedTuple):
@@ -73,6 +75,21 @@ def failure_of_answer(form: str, status: int, body: bytes) -> Failure | None:
     if _NO_TOKENS[form] in body and _was_aborted(_read(body)):
         return Failure(Cause.SERVER, 500, _ABORTED)
     return None
+
+
+def failure_of_hosted(status: int, kind: bytes, body: bytes) -> Failure | None:
+    """The same for a hosted model, whose `kind` of content may be anything. Gateways put errors inside a 200."""
+    error = _read(body).error if b'"error"' in body else None
+    if status == 200 and error:
+        status = error.code if isinstance(error.code, int) and 400 <= error.code < 600 else 502
+    if status == 200:
+        is_json = b"json" in kind and body.lstrip().startswith(b"{")
+        return None if is_json else Failure(Cause.ABSENT, 502, b"", "with something that is no JSON object")
+    if status in (429, 529) or (status == 503 and error):
+        return Failure(Cause.OVERLOAD, status, body, error.message if error else f"status {status}")
+    if status in (404, 405, 501) and not (error and error.param not in (None, "model")):
+        return Failure(Cause.NO_API, status, body)
+    return Failure(Cause.REQUEST if 400 <= status < 500 else Cause.ABSENT, status, body, f"with status {status}")
 
 
 def start_of_stream(events: bytes) -> Failure | bool:

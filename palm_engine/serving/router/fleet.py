@@ -8,14 +8,15 @@ from time import monotonic
 from typing import NamedTuple
 
 from palm_engine.serving.router.apis import APIS
-from palm_engine.serving.router.backend import Backend
-from palm_engine.serving.router.bodies import Defaults
+from palm_engine.serving.router.backend import Backend, VllmBackend
+from palm_engine.serving.router.bodies import Bodies
+from palm_engine.serving.router.hosted import HostedBackend, KeyReader
 from palm_engine.serving.router.interview import Quiz
 from palm_engine.serving.router.origins import Origins
 from palm_engine.serving.router.table import Table
 from palm_engine.serving.routes import CHECK_SECONDS, Route, RouterReport, Routes
 
-_FIRST_PROBE_SECONDS = 3
+_Address = str | None
 
 _log = logging.getLogger(__name__)
 
@@ -26,6 +27,8 @@ class Target(NamedTuple):
     name: str
     headers: bytes
     """They name the policy in an answer."""
+    bodies: dict[bytes, Bodies]
+    """By path."""
 
     @property
     def up(self) -> bool:
@@ -36,18 +39,22 @@ class Target(NamedTuple):
         return self.backend.asleep and not self.up
 
 
+def _address(route: Route) -> _Address:
+    """Policies with the same share a back end."""
+    return route.hosted.model_dump_json() if route.hosted else route.endpoint
+
+
 class Fleet:
     table: Table
     digest: str
-    defaults: dict[bytes, Defaults]
-    """By path."""
     origins: Origins
     quiz: Quiz | None
 
-    def __init__(self) -> None:
+    def __init__(self, read_key: KeyReader) -> None:
+        self._read_key = read_key
         self.targets: dict[str, Target] = {}
         self.has_been_ready = False
-        self._backends: dict[str, Backend] = {}
+        self._backends: dict[_Address, Backend] = {}
         self._asleep: Collection[str] = ()
         self._changed = asyncio.Event()
 
@@ -55,37 +62,27 @@ class Fleet:
         """New servers are probed first, so that no request takes them for down. Open requests are left alone."""
         survivors = [route.scaled for route in routes.policies]
         quiz = None if routes.quiz is None else await asyncio.to_thread(Quiz, routes.quiz, survivors)
+        groups: dict[_Address, list[Route]] = {}
         for route in routes.policies:
-            if route.endpoint not in self._backends:
-                self._backends[route.endpoint] = Backend(route.endpoint, self._announce)
-            self._backends[route.endpoint].engine.frozen_seconds = routes.frozen_seconds
-        for endpoint in (endpoints := {route.endpoint for route in routes.policies}):
-            self._backends[endpoint].policy_check.expect(each for each in routes.policies if each.endpoint == endpoint)
-        await self._first_checks([self._backends[endpoint] for endpoint in endpoints])
+            groups.setdefault(_address(route), []).append(route)
+        for address, policies in groups.items():
+            if address not in self._backends:
+                self._backends[address] = self._new_backend(policies[0])
+            self._backends[address].expect(policies, routes)
+        try:
+            async with asyncio.timeout(CHECK_SECONDS):
+                await asyncio.gather(*(self._backends[address].checked() for address in groups))
+        except TimeoutError:
+            _log.warning("a probe is unanswered after %d s; its policy counts as down until it passes", CHECK_SECONDS)
         self.table, self.digest, self.quiz = Table(routes), digest, quiz
-        self.defaults = {path: Defaults(routes, api) for path, api in APIS.items()}
         self.origins = Origins(routes.allowed_origins)
         self.targets = {route.id: self._target(route) for route in routes.policies}
         self.mark_asleep(self._asleep)
 
-    async def _first_checks(self, backends: list[Backend]) -> None:
-        """Where the time runs out, those policies count as down, and /status says why, until their checks end."""
-        try:
-            async with asyncio.timeout(CHECK_SECONDS):
-                # A server that has not started may leave the question unanswered.
-                with suppress(TimeoutError):
-                    async with asyncio.timeout(_FIRST_PROBE_SECONDS):
-                        for backend in backends:
-                            await backend.probed.wait()
-                for backend in backends:
-                    await backend.policy_check.finished()
-        except TimeoutError:
-            _log.warning("a probe is unanswered after %d s; its policy counts as down until it passes", CHECK_SECONDS)
-
     def mark_asleep(self, policies: Collection[str]) -> None:
         self._asleep = policies
         for policy, target in self.targets.items():
-            target.backend.asleep = policy in policies
+            target.backend.asleep = policy in policies and not target.route.hosted
             if policy not in policies:
                 target.backend.wanted_until = 0.0
         self._announce()
@@ -101,17 +98,19 @@ class Fleet:
 
     def report(self) -> RouterReport:
         backends = {policy: target.backend for policy, target in self.targets.items()}
+        local = {policy: backend for policy, backend in backends.items() if isinstance(backend, VllmBackend)}
         return RouterReport(
             routes=self.digest,
             ready=self.ready,
             policies={policy: target.up for policy, target in self.targets.items()},
             # Requests still open on servers that the routes no longer name.
             draining=sum(self._backends[endpoint].requests for endpoint in self._retired()),
-            mismatched={p: why for p, b in backends.items() if (why := b.policy_check.problems.get(p))},
+            mismatched={p: why for p, b in local.items() if (why := b.policy_check.problems.get(p))},
             awaited={p: t.backend.why_not(t.route) for p, t in self.targets.items() if not (t.up or t.asleep)},
+            unreachable=[p for p, target in self.targets.items() if target.route.hosted and not target.up],
             names=self.table.names,
-            frozen=[policy for policy, backend in backends.items() if backend.engine.needs_restart],
-            idle=[policy for policy, backend in backends.items() if self._is_idle(backend)],
+            frozen=[policy for policy, backend in local.items() if backend.engine.needs_restart],
+            idle=[policy for policy, backend in local.items() if self._is_idle(backend)],
             asleep=[policy for policy, backend in backends.items() if backend.asleep],
             wanted=[p for p, b in backends.items() if b.wanted or (b.asleep and not self._may_sleep(b))],
         )
@@ -128,7 +127,14 @@ class Fleet:
     def _target(self, route: Route) -> Target:
         name = self.table.names[route.id]
         headers = f"x-palm-policy: {route.id}\r\nx-palm-policy-name: {name}\r\n"
-        return Target(route, self._backends[route.endpoint], name, headers.encode())
+        bodies = {path: Bodies(self.table.routes, route, api) for path, api in APIS.items()}
+        return Target(route, self._backends[_address(route)], name, headers.encode(), bodies)
+
+    def _new_backend(self, route: Route) -> Backend:
+        if route.hosted:
+            return HostedBackend(route.hosted, self._read_key, self._announce)
+        assert route.endpoint
+        return VllmBackend(route.endpoint, self._announce)
 
     def _may_sleep(self, backend: Backend) -> bool:
         scaling = self.table.routes.scale_to_zero
@@ -141,8 +147,8 @@ class Fleet:
             return False
         return monotonic() - backend.last_used >= scaling.idle_seconds
 
-    def _retired(self) -> set[str]:
-        return self._backends.keys() - {target.route.endpoint for target in self.targets.values()}
+    def _retired(self) -> set[_Address]:
+        return self._backends.keys() - {_address(target.route) for target in self.targets.values()}
 
     def _announce(self) -> None:
         self.has_been_ready = self.has_been_ready or self.ready

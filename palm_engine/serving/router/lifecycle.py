@@ -2,6 +2,7 @@
 
 import asyncio
 import logging
+import os
 from collections.abc import Awaitable, Callable
 from dataclasses import dataclass
 from pathlib import Path
@@ -28,6 +29,7 @@ class Settings:
     port: int
     api_key_file: Path | None = None
     api_keys: bytes | None = None
+    endpoint_keys: Path | None = None
     drain_delay: float = 0.0
     drain_timeout: float = 60.0
 
@@ -61,7 +63,7 @@ class Router:
     _server: HttpServer
 
     def __init__(self, settings: Settings) -> None:
-        self._settings, self._fleet = settings, Fleet()
+        self._settings, self._fleet = settings, Fleet(self._endpoint_key)
         self._files = [
             _Followed(settings.routes, self._load_routes),
             _Followed(settings.routes.with_name(ASLEEP_FILE), self._load_asleep, if_missing=b"{}"),
@@ -99,6 +101,14 @@ class Router:
             await self._drain()
             for task in tasks:
                 task.cancel()
+
+    def _endpoint_key(self, variable: str) -> bytes:
+        if self._settings.endpoint_keys is None:
+            return os.environb.get(variable.encode(), b"")
+        try:
+            return (self._settings.endpoint_keys / variable).read_bytes()
+        except OSError:
+            return b""
 
     async def _load_routes(self, content: bytes) -> None:
         routes = Routes.parse(content, str(self._settings.routes))

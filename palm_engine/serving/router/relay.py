@@ -1,21 +1,20 @@
-"""One request: to the right vLLM, and its answer back as it comes.
+"""One request: to the right policy's server, and its answer back as it comes.
 
 Until the caller has been sent a byte, a request that fails can go again, to the same policy or to the next best. So
 nothing is sent before it is known to be the start of an answer.
 """
 
 import asyncio
-from collections.abc import Iterable
 from contextlib import suppress
 from time import monotonic
 
 from palm_engine.serving.router.apis import APIS
+from palm_engine.serving.router.backend import VllmBackend
 from palm_engine.serving.router.downstream import JSON, Client, Request
 from palm_engine.serving.router.failures import (
     LONGEST_MARK,
     Cause,
     Failure,
-    failure_of_answer,
     marks_of_failure,
     start_of_stream,
 )
@@ -23,13 +22,13 @@ from palm_engine.serving.router.fleet import Fleet, Target
 from palm_engine.serving.router.payload import read_payload
 from palm_engine.serving.router.prometheus import Metrics
 from palm_engine.serving.router.refusal import Refusal
-from palm_engine.serving.router.upstream import Upstream
+from palm_engine.serving.router.table import Choice
+from palm_engine.serving.router.upstream import Upstream, header_lines
 from palm_engine.serving.router.waiting import decide
+from palm_engine.serving.routes import BASE_NAME
 
-_REQUEST_HEADERS = frozenset({b"x-request-id", b"traceparent", b"tracestate", b"x-session-id", b"x-vllm-priority"})
 _RESPONSE_HEADERS = (b"content-type", b"content-encoding", b"x-request-id", b"retry-after")
 _UNBUFFERED = b"cache-control: no-cache\r\nx-accel-buffering: no\r\n"
-_TRIES_PER_POLICY = 3
 _RETRY_SECONDS = 0.05
 # After a 500, how long a request waits to learn whether the engine fails for others too.
 _TEST_SECONDS = 2.0
@@ -37,6 +36,8 @@ _TEST_SECONDS = 2.0
 _HOLD_SECONDS = 0.25
 _MAX_HELD_BYTES = 2**20
 _CLIENT_LEFT = 499
+# vLLM's answers give the first of a model's names, whichever was asked for.
+_ANSWERED_AS_BASE = b'"model":"%b"' % BASE_NAME.encode()
 
 
 def requested_preference(request: Request, model: object, preference: object) -> tuple[object, str]:
@@ -55,7 +56,7 @@ class Relay:
         self._api = APIS[request.path]
         self._fields, model, preference = read_payload(request.body)
         self._requested = requested_preference(request, model, preference)
-        self._choice = fleet.table.choose(*self._requested)
+        self._choice = self._choose()
 
         self._target: Target | None = None
         self._upstream: Upstream | None = None
@@ -63,6 +64,8 @@ class Relay:
         self._failed_on: tuple[Target, ...] = ()
         self._server_errors: tuple[tuple[Target, Failure], ...] = ()
         self._waiting_since: float | None = None
+        self._causes: dict[str, str] = {}
+        """By policy, why this request failed there."""
 
         self._held = b""
         self._timer: asyncio.TimerHandle | None = None
@@ -83,6 +86,15 @@ class Relay:
         else:
             self._task = asyncio.create_task(self._wait_for_a_policy())
 
+    def _choose(self) -> Choice:
+        choice, targets = self._fleet.table.choose(*self._requested), self._fleet.targets
+        if self._api.has_conversation or not self._api.generates:
+            return choice
+        if (best := targets[choice.order[0]]).route.system:
+            message = f"Policy {best.name} needs its system message, which a plain completion cannot carry. "
+            raise Refusal(400, "unsupported_api", message + "Use /v1/chat/completions.", headers=best.headers)
+        return choice._replace(order=tuple(policy for policy in choice.order if not targets[policy].route.system))
+
     def _send(self, target: Target, now: float | None) -> None:
         """Without `now`, on a new connection."""
         self._target = target
@@ -98,31 +110,36 @@ class Relay:
             upstream = await target.backend.pool.connect()
         except OSError:
             self._task = None
-            self.broken(False)
+            self.broken(False, "no connection could be made")
         else:
             self._task = None
             self._ask(target, upstream)
 
     def _ask(self, target: Target, upstream: Upstream) -> None:
-        self._upstream, path, headers = upstream, self._request.path, self._request.headers
-        passed_on = b"" if _REQUEST_HEADERS.isdisjoint(headers) else _copied(headers, _REQUEST_HEADERS)
-        body = self._fleet.defaults[path].body_for(target.route, self._fields)
-        upstream.ask(target.backend.pool.post(path, passed_on, body), self)
+        self._upstream, path = upstream, self._request.path
+        body = target.bodies[path].body_for(self._fields)
+        upstream.ask(target.backend.request(path, self._request.headers, body), self)
 
-    # From vLLM.
+    # From the policy's server.
 
     def received(self, upstream: Upstream, data: bytes, last: bool) -> None:
+        target = self._target
+        assert target
+        if not self._status:
+            data = self._held + data
+        if not target.route.adapter:
+            data = data.replace(_ANSWERED_AS_BASE, b'"model":"%b"' % target.route.id.encode())
         if self._status:
             return self._pass_on(b"", data, last)
-        data, form = self._held + data, self._api.format
+        form = self._api.format
         is_stream = upstream.headers.get(b"content-type", b"").startswith(b"text/event-stream")
         if is_stream and upstream.status == 200:
             found = start_of_stream(data)
         else:
-            found = last and (failure_of_answer(form, upstream.status, data) or True)
+            found = last and (target.backend.failure_of(self._request.path, upstream, data) or True)
         if found is True:
             return self._begin(upstream, data, last, is_stream)
-        if isinstance(found, Failure) and (is_stream or found.cause is not Cause.REQUEST):
+        if isinstance(found, Failure) and (is_stream or target.route.hosted or found.cause is not Cause.REQUEST):
             return self._failed(upstream, found)
         if last or len(data) > _MAX_HELD_BYTES:
             return self._begin(upstream, data, last, is_stream)
@@ -139,7 +156,7 @@ class Relay:
         assert self._target
         policy = self._target.route.id
         self._status = upstream.status
-        headers = self._policy_headers(self._target) + _copied(upstream.headers, _RESPONSE_HEADERS)
+        headers = self._policy_headers(self._target) + header_lines(upstream.headers, _RESPONSE_HEADERS)
         if is_stream:
             self._marks = marks_of_failure(self._api.format)
             headers += _UNBUFFERED
@@ -152,9 +169,10 @@ class Relay:
 
     def _pass_on(self, head: bytes, data: bytes, last: bool) -> None:
         assert self._target
+        backend = self._target.backend
         # vLLM writes the comments that keep a stream open without its engine.
-        if self._status == 200 and self._api.generates and data[:1] != b":":
-            self._target.backend.engine.has_generated = True
+        if self._status == 200 and self._api.generates and data[:1] != b":" and isinstance(backend, VllmBackend):
+            backend.engine.has_generated = True
         if self._marks:
             recent = self._tail + data
             self._tail = recent[-LONGEST_MARK:]
@@ -171,26 +189,32 @@ class Relay:
         """Before anything was sent to the caller."""
         # Through a Service, a new connection may lead to a pod that does better.
         upstream.close()
-        if failure.cause is Cause.ABSENT:
-            return self.broken(False)
+        assert self._target
+        backend = self._target.backend
+        if failure.cause is Cause.ABSENT or (failure.cause is Cause.SERVER and not isinstance(backend, VllmBackend)):
+            return self.broken(False, failure.message if self._target.route.hosted else "")
         target = self._leave()
+        if failure.cause is Cause.NO_API:
+            message = f"Policy {target.name} is a hosted model whose endpoint has no {self._request.path.decode()}. "
+            refusal = Refusal(400, "unsupported_api", message + "Use /v1/chat/completions.", headers=target.headers)
+            return self._refuse(target.route.id, refusal)
         if failure.cause is Cause.OVERLOAD:
             headers = target.headers + b"retry-after: %b\r\n" % upstream.headers.get(b"retry-after", b"1")
             message = f"Policy {target.name} is overloaded; ask again shortly. Its server says: {failure.message}"
             return self._refuse(target.route.id, Refusal(503, "overloaded", message, headers=headers))
-        if failure.cause is Cause.REQUEST:
+        if failure.cause is Cause.REQUEST or not isinstance(backend, VllmBackend):
             return self._pass_on_failure(target, failure)
         # They may lead to the same stopping pod.
         target.backend.pool.close_idle()
         self._server_errors += ((target, failure),)
-        self._task = asyncio.create_task(self._find_the_cause(target, failure))
+        self._task = asyncio.create_task(self._find_the_cause(target, backend, failure))
         return None
 
-    async def _find_the_cause(self, target: Target, failure: Failure) -> None:
+    async def _find_the_cause(self, target: Target, backend: VllmBackend, failure: Failure) -> None:
         """A 500 is the request's own if it comes twice from an engine that works for others."""
         self._waiting_since = self._waiting_since or monotonic()
         with suppress(TimeoutError):
-            await asyncio.wait_for(target.backend.engine.test_soon().wait(), _TEST_SECONDS)
+            await asyncio.wait_for(backend.engine.test_soon().wait(), _TEST_SECONDS)
         errors_here = sum(failed is target for failed, _ in self._server_errors)
         # A request that kills engines must not get to kill them all.
         dead_engines = {failed.backend for failed, error in self._server_errors if "EngineCore" in error.message}
@@ -199,20 +223,22 @@ class Relay:
         self._failed_on += (target,)
         return await self._wait_for_a_policy()
 
-    def broken(self, stale: bool) -> None:
+    def broken(self, stale: bool, why: str = "") -> None:
         target = self._leave()
         if stale:
             return self._send(target, None)
         target.backend.probe_now()
         if not self._status:
-            if target.backend.asleep:
+            self._causes[target.route.id] = why
+            if isinstance(target.backend, VllmBackend) and target.backend.asleep:
                 # It was meant to stop, so the request keeps its tries for when it has woken.
                 target.backend.note_stopped()
             else:
                 self._failed_on += (target,)
             self._task = asyncio.create_task(self._wait_for_a_policy())
             return None
-        refusal = Refusal(502, "answer_cut_off", f"Policy {target.name} went away before it finished. Ask again.")
+        message = f"Policy {target.name} went away before it finished{f' ({why})' if why else ''}. Ask again."
+        refusal = Refusal(502, "answer_cut_off", message)
         if not self._stream_failed:
             self._count(target.route.id, refusal.status, refusal.code)
         if self._marks:
@@ -228,10 +254,14 @@ class Relay:
         try:
             while True:
                 # The routes may have changed meanwhile.
-                self._choice, targets = fleet.table.choose(*self._requested), fleet.targets.items()
-                up = {p for p, target in targets if target.up and self._failed_on.count(target) < _TRIES_PER_POLICY}
+                self._choice, targets = self._choose(), fleet.targets.items()
+                up = {p for p, target in targets if target.up and self._failed_on.count(target) < target.backend.tries}
                 asleep = {policy for policy, target in targets if target.asleep}
-                decision = decide(self._choice.order, up, asleep, fleet.table.routes, monotonic() - self._waiting_since)
+                waited, best = monotonic() - self._waiting_since, fleet.targets[self._choice.order[0]]
+                if best.route.hosted and best in self._failed_on:
+                    # It is not asked again, so there is nothing to wait for.
+                    waited = max(waited, fleet.table.routes.wait_seconds)
+                decision = decide(self._choice.order, up, asleep, fleet.table.routes, waited)
                 if decision.wake:
                     fleet.wake(fleet.targets[decision.wake])
                 if decision.send_to:
@@ -246,9 +276,9 @@ class Relay:
     def _unavailable(self) -> Refusal:
         target = self._fleet.targets[self._choice.order[0]]
         state = "is still waking" if target.asleep else "is not available"
-        why = "" if target.asleep or target.up else f" ({target.backend.why_not(target.route)})"
+        why = self._causes.get(target.route.id) if target.asleep or target.up else target.backend.why_not(target.route)
         others = "no other can answer" if self._fleet.table.routes.fallback else "serving.router.fallback is off"
-        message = f"Policy {target.name} {state}{why}, and {others}. Ask again shortly."
+        message = f"Policy {target.name} {state}{f' ({why})' if why else ''}, and {others}. Ask again shortly."
         return Refusal(503, "policy_unavailable", message, None, b"retry-after: 1\r\n")
 
     # From the caller's connection.
@@ -317,11 +347,3 @@ class Relay:
         counted.finished(status, monotonic() - self._started)
         if status >= 400 and status != _CLIENT_LEFT:
             counted.errors[reason or ("upstream_refused" if status < 500 else "upstream_failed")] += 1
-
-
-def _copied(headers: dict[bytes, bytes], names: Iterable[bytes]) -> bytes:
-    lines = b""
-    for name in names:
-        if name in headers:
-            lines += b"%b: %b\r\n" % (name, headers[name])
-    return lines

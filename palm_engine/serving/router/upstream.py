@@ -1,9 +1,12 @@
-"""Kept-alive connections to one vLLM."""
+"""Kept-alive connections to one vLLM, or to a hosted model's endpoint."""
 
 import asyncio
 import math
 import socket
+import ssl
 from collections import deque
+from collections.abc import Iterable
+from functools import cache
 from time import monotonic
 from typing import Protocol, cast
 from urllib.parse import urlsplit
@@ -19,11 +22,26 @@ _LIFE_SECONDS = 30
 _KEEPALIVE = {"TCP_KEEPIDLE": 15, "TCP_KEEPINTVL": 5, "TCP_KEEPCNT": 3}
 
 
+def header_lines(headers: dict[bytes, bytes], names: Iterable[bytes]) -> bytes:
+    """Those of these names that are there."""
+    lines = b""
+    for name in names:
+        if name in headers:
+            lines += b"%b: %b\r\n" % (name, headers[name])
+    return lines
+
+
+@cache
+def _trust() -> ssl.SSLContext:
+    """The system's authorities, or those in SSL_CERT_FILE."""
+    return ssl.create_default_context()
+
+
 class Receiver(Protocol):
     def received(self, upstream: "Upstream", data: bytes, last: bool) -> None:
         """All of the body that one read brought."""
 
-    def broken(self, stale: bool) -> None:
+    def broken(self, stale: bool, why: str = "") -> None:
         """`stale`: a reused connection ended without a byte, as when the server closed it for being idle."""
 
 
@@ -39,17 +57,21 @@ class _WholeAnswer:
             self.is_complete = True
             self.ended.set()
 
-    def broken(self, stale: bool) -> None:
+    def broken(self, stale: bool, why: str = "") -> None:
         self.ended.set()
 
 
 class Pool:
-    def __init__(self, endpoint: str) -> None:
-        url = urlsplit(endpoint)
-        self._host_header = f"host: {url.netloc}\r\n".encode()
+    def __init__(
+        self, url: str, connect_seconds: float = _CONNECT_SECONDS, idle_seconds: float = _IDLE_SECONDS
+    ) -> None:
+        parts = urlsplit(url)
+        self.host_header = b"host: %b\r\n" % parts.netloc.encode("idna")
         self.idle: deque[Upstream] = deque()
         self.busy: set[Upstream] = set()
-        self._host, self._port = url.hostname or "", url.port or 80
+        self.idle_seconds, self._connect_seconds = idle_seconds, connect_seconds
+        self._tls = _trust() if parts.scheme == "https" else None
+        self._host, self._port = parts.hostname or "", parts.port or (443 if self._tls else 80)
 
     def take(self, now: float) -> "Upstream | None":
         while self.idle:
@@ -61,28 +83,18 @@ class Pool:
 
     async def connect(self) -> "Upstream":
         """Raises OSError, of which TimeoutError is one."""
-        async with asyncio.timeout(_CONNECT_SECONDS):
+        async with asyncio.timeout(self._connect_seconds):
             loop = asyncio.get_running_loop()
-            return (await loop.create_connection(lambda: Upstream(self), self._host, self._port))[1]
+            return (await loop.create_connection(lambda: Upstream(self), self._host, self._port, ssl=self._tls))[1]
 
     def post(self, path: bytes, headers: bytes, body: bytes) -> bytes:
         """A whole request, for `Upstream.ask`."""
         template = b"POST %b HTTP/1.1\r\n%b%bcontent-type: application/json\r\ncontent-length: %d\r\n\r\n%b"
-        return template % (path, self._host_header, headers, len(body), body)
+        return template % (path, self.host_header, headers, len(body), body)
 
     async def fetch(self, path: bytes, seconds: float, body: bytes | None = None) -> tuple[int, bytes]:
         """The status and body of an answer, on a connection of its own. Raises OSError, such as TimeoutError."""
-        upstream, answer, headers = await self.connect(), _WholeAnswer(), b"connection: close\r\n"
-        get = b"GET %b HTTP/1.1\r\n%b%b\r\n" % (path, self._host_header, headers)
-        try:
-            upstream.ask(get if body is None else self.post(path, headers, body), answer)
-            async with asyncio.timeout(seconds):
-                await answer.ended.wait()
-        finally:
-            upstream.close()
-        if not answer.is_complete:
-            raise ConnectionResetError
-        return upstream.status, answer.body
+        return await (await self.connect()).fetch(path, seconds, body)
 
     def close_idle(self, now: float = math.inf) -> None:
         """Those that have expired by then."""
@@ -106,19 +118,34 @@ class Upstream(asyncio.Protocol):
         self._complete = self._reusable = self._answered = self.paused = False
 
     def usable(self, now: float) -> bool:
-        return now - self.last_heard < _IDLE_SECONDS and not self._transport.is_closing()
+        return now - self.last_heard < self._pool.idle_seconds and not self._transport.is_closing()
 
     def ask(self, message: bytes, receiver: Receiver) -> None:
         if self._transport.is_closing():
             return receiver.broken(False)
         self._receiver, self.status, self.headers = receiver, 0, {}
         self._complete = self._answered = False
+        self.last_heard = monotonic()
         self._pool.busy.add(self)
         return self._transport.write(message)
 
+    async def fetch(self, path: bytes, seconds: float, body: bytes | None, headers: bytes = b"") -> tuple[int, bytes]:
+        """As `Pool.fetch`. It closes this connection."""
+        answer, headers = _WholeAnswer(), headers + b"connection: close\r\n"
+        get = b"GET %b HTTP/1.1\r\n%b%b\r\n" % (path, self._pool.host_header, headers)
+        try:
+            self.ask(get if body is None else self._pool.post(path, headers, body), answer)
+            async with asyncio.timeout(seconds):
+                await answer.ended.wait()
+        finally:
+            self.close()
+        if not answer.is_complete:
+            raise ConnectionResetError
+        return self.status, answer.body
+
     def set_paused(self, paused: bool) -> None:
         if paused != self.paused and not self._transport.is_closing():
-            self.paused = paused
+            self.paused, self.last_heard = paused, monotonic()
             (self._transport.pause_reading if paused else self._transport.resume_reading)()
 
     def close(self) -> None:
@@ -127,11 +154,11 @@ class Upstream(asyncio.Protocol):
         self._pool.busy.discard(self)
         self._transport.abort()
 
-    def fail(self) -> None:
+    def fail(self, why: str = "") -> None:
         receiver = self._receiver
         self.close()
         if receiver:
-            receiver.broken(False)
+            receiver.broken(False, why)
 
     def connection_made(self, transport: asyncio.BaseTransport) -> None:
         self._transport = cast(asyncio.Transport, transport)
