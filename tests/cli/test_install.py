@@ -1,6 +1,8 @@
-"""PALM as users get it: installed outside the checkout, with no extras."""
+"""PALM as users get it: installed outside the checkout."""
 
 import json
+import os
+import re
 import shutil
 import subprocess
 import sys
@@ -8,14 +10,21 @@ import sysconfig
 from pathlib import Path
 
 import pytest
+import yaml
+from uv import find_uv_bin
+
+from palm_engine.runtime import finished
+from tests.readme import block_with
+from tests.serving.commands import Served
+from tests.tools import with_a_gpu
 
 pytestmark = pytest.mark.slow
 
 ROOT = Path(__file__).parents[2]
 
 
-def call(*command, cwd=None, code=0):
-    done = subprocess.run([str(part) for part in command], cwd=cwd, capture_output=True, text=True)
+def call(*command, cwd=None, code=0, env=None):
+    done = subprocess.run([str(part) for part in command], cwd=cwd, env=env, capture_output=True, text=True)
     assert done.returncode == code, done.stderr
     return done
 
@@ -46,14 +55,14 @@ def model(tmp_path_factory):
 
 
 def install(folder, *what):
-    uv("venv", "--python", sys.executable, folder / "venv")
-    uv("pip", "install", "--python", folder / "venv", "--constraints", ROOT / "constraints.txt", *what)
-    return folder / "venv/bin/palm"
+    uv("venv", "--python", sys.executable, folder / ".venv")
+    uv("pip", "install", "--python", folder / ".venv", "--constraints", ROOT / "constraints.txt", *what)
+    return folder / ".venv/bin/palm"
 
 
 def test_the_base_install_from_git_prunes_and_names_what_training_needs(tmp_path, repository, model):
     palm = install(tmp_path, f"git+{repository.as_uri()}")
-    assert not list(tmp_path.glob("venv/lib/*/site-packages/torch"))
+    assert not list(tmp_path.glob(".venv/lib/*/site-packages/torch"))
     assert call(palm, "--version").stdout.startswith("palm 0.")
 
     (tmp_path / "table.csv").write_text("id,a,b\nx,1,0\ny,0,1\nz,0.8,0.8\n")
@@ -67,16 +76,51 @@ def test_the_base_install_from_git_prunes_and_names_what_training_needs(tmp_path
     assert "pip install '.[train]'" in call(palm, "run", "portfolio.yaml", cwd=tmp_path, code=1).stderr
 
 
-def test_the_wheel_runs_the_manifest_that_it_writes(tmp_path, repository, model):
+def test_the_wheel_goes_from_init_to_an_answer_as_the_readme_has_it(tmp_path, repository, model):
     uv("build", "--wheel", "--out-dir", tmp_path, repository)
-    palm = install(tmp_path, "--no-deps", *tmp_path.glob("*.whl"))
+    install(tmp_path, "--no-deps", *tmp_path.glob("*.whl"))
     # The training stack is 6 GB, so it is borrowed. The editable PALM there is not: .pth files do not nest.
-    (packages,) = tmp_path.glob("venv/lib/*/site-packages")
+    (packages,) = tmp_path.glob(".venv/lib/*/site-packages")
     (packages / "borrowed.pth").write_text(sysconfig.get_path("purelib"))
 
-    call(palm, "init", "--model", model, cwd=tmp_path)
+    activate, init, *steps, serve = block_with("palm init").splitlines()
+    env = {name: value for name, value in os.environ.items() if name != "PYTHONPATH"} | {"no_proxy": "127.0.0.1"}
+
+    call("bash", "-ec", f"{activate}\n{init}", cwd=tmp_path, env=env)
     manifest = tmp_path / "portfolio.yaml"
     manifest.write_text(manifest.read_text().replace("steps: 40", "steps: 1"))
-    outcome = json.loads(call(palm, "run", manifest, "-o", "json", cwd=tmp_path).stdout)
-    assert [policy["origin"] for policy in outcome["pool"]] == ["joint"] * 5
+    # A folder comes before a hub id of the same name.
+    shutil.copytree(model, tmp_path / yaml.safe_load(manifest.read_text())["spec"]["model"]["name"])
+    call("bash", "-ec", "\n".join([activate, *steps]), cwd=tmp_path, env=env)
+
+    outcome = finished.load(manifest, None).outcome
+    assert [policy.origin for policy in outcome.pool] == ["joint"] * 5
     assert (tmp_path / ".palm/portfolios/my-portfolio/report.html").is_file()
+
+    output = {"stdout": subprocess.PIPE, "stderr": subprocess.STDOUT, "text": True}
+    with subprocess.Popen(["bash", "-ec", f"{activate}\nexec {serve}"], cwd=tmp_path, env=env, **output) as server:
+        try:
+            Served(server).url()
+            *setup, request = re.split(r"^(?=client)", block_with("openai.OpenAI"), flags=re.M)
+            script = f"import openai\n{''.join(setup)}print({request.strip()}.model)"
+            answered_by = call(sys.executable, "-c", script, env=env).stdout.strip()
+        finally:
+            server.kill()
+    assert answered_by in {name for policy in outcome.portfolio for name in (policy.id, policy.name)}
+
+
+@pytest.mark.parametrize("target", ["install", ".venv/installed-dev"])
+def test_on_a_machine_with_a_gpu_make_resolves_the_official_vllm(tmp_path, repository, target):
+    """The real uv says what it would install."""
+    folder = shutil.copytree(repository, tmp_path / "palm")
+    shutil.copytree(ROOT / "images", folder / "images")
+    for name in ("Makefile", "constraints.txt"):
+        shutil.copy(ROOT / name, folder)
+    uv("venv", "--python", sys.executable, folder / ".venv")
+    wrapper = f"os.execv({find_uv_bin()!r}, [*(word for word in sys.argv if word != '--quiet'), '--dry-run'])"
+    (folder / ".venv/bin/uv").write_text(f"#!{sys.executable}\nimport os, sys\n{wrapper}\n")
+    (folder / ".venv/bin/uv").chmod(0o755)
+
+    planned = call("make", target, cwd=folder, env=with_a_gpu(tmp_path)).stderr
+
+    assert set(re.findall(r"^ \+ (vllm\S*|trl)==", planned, re.M)) == {"vllm", "trl"}
