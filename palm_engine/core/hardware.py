@@ -8,6 +8,10 @@ from collections import Counter
 from collections.abc import Iterable
 from pathlib import Path
 
+from palm_engine.core.errors import RunError
+
+_DRIVER_SECONDS = 60
+
 
 def visible_gpus() -> list[str]:
     """The GPUs that this process may use, as CUDA_VISIBLE_DEVICES names them."""
@@ -38,11 +42,14 @@ def _ask_the_driver(fields: str) -> list[str]:
     """A line for each GPU."""
     command = ["nvidia-smi", f"--query-gpu={fields}", "--format=csv,noheader"]
     try:
-        return (
-            subprocess.run(command, capture_output=True, text=True, timeout=30, check=True).stdout.strip().splitlines()
-        )
+        answer = subprocess.run(command, capture_output=True, text=True, timeout=_DRIVER_SECONDS, check=True)
+    except subprocess.TimeoutExpired:
+        # To take this for a machine without GPUs would move the work to the CPU without a word.
+        message = f"nvidia-smi did not answer in {_DRIVER_SECONDS} s; see whether a GPU is stuck, and try again"
+        raise RunError("DriverStuck", message) from None
     except (OSError, subprocess.SubprocessError):
         return []
+    return answer.stdout.strip().splitlines()
 
 
 def usable_cores() -> int:

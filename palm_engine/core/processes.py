@@ -102,7 +102,8 @@ class Child:
                 return
 
     def how_it_ended(self) -> str:
-        code = self._process.returncode
+        if (code := self._process.poll()) is None:
+            return "no longer answers, but has not ended"
         return "was killed, perhaps for lack of memory" if code == -signal.SIGKILL else f"ended with code {code}"
 
     def why_it_stopped(self) -> str:

@@ -7,6 +7,7 @@ import sys
 
 import pytest
 
+from palm_engine.core import hardware
 from palm_engine.core.errors import RunError
 from palm_engine.core.processes import cause_in
 from palm_engine.records.reports import Artifact, Pin
@@ -181,6 +182,15 @@ def test_a_gpu_that_is_partly_in_use_is_shared_by_what_is_free_and_a_full_one_is
     assert [share(18000, 3), share(12000, 2), share(20000, 1)] == ["0.207", "0.207", "0.300"]
     with pytest.raises(RunError, match="GPU 0 has too little free memory"):
         share(900, 1)
+
+
+def test_a_driver_that_does_not_answer_is_not_taken_for_a_machine_without_gpus(tmp_path, monkeypatch):
+    (tmp_path / "nvidia-smi").write_text("#!/bin/sh\nexec sleep 60\n")
+    (tmp_path / "nvidia-smi").chmod(0o755)
+    monkeypatch.setenv("PATH", str(tmp_path), prepend=os.pathsep)
+    monkeypatch.setattr(hardware, "_DRIVER_SECONDS", 0.05)
+    with pytest.raises(RunError, match="nvidia-smi did not answer"):
+        hardware.visible_gpus()
 
 
 @pytest.mark.parametrize(("bfloat16", "number_type"), [(True, "bfloat16"), (False, "float32")])

@@ -152,6 +152,8 @@ class Router:
             await asyncio.sleep(0.05)
             for client in list(self._server.clients):
                 client.close_if_idle()
+        if self._server.clients:
+            _log.warning("cutting off %d connections that outlasted the drain", len(self._server.clients))
         for client in list(self._server.clients):
             client.cut_off()
 
