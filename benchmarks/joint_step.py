@@ -19,11 +19,11 @@ from palm_engine.evaluation.calibration import Calibration, calibration_key
 from palm_engine.generation.base import base_model
 from palm_engine.generation.imports import import_trl_without_vllm
 from palm_engine.inputs.pinning import pin_sources
-from palm_engine.plan.naming import Namer, pin_task
 from palm_engine.spec import parse_spec
 from palm_engine.store import Store
 from palm_engine.store.workspace import Workspace
 from palm_engine.training.layout import Layout
+from tests.tasks import Tasks, making
 
 EXAMPLES = Path(__file__).resolve().parents[1] / "examples"
 # The default adapter is on every linear layer, which is where a joint run's extra factors cost most.
@@ -51,11 +51,13 @@ def step_seconds(folder, oracle, lora, seed):
     document["training"] |= {} if lora is None else {"lora": lora}
     spec, store = parse_spec(document), Store(str(folder / "store"))
     workspace = Workspace(spec, store, EXAMPLES, folder, lambda *_: None)
-    tasks, equal = Namer(spec, pin_sources(workspace, pin_task(spec, ""))), [1.0] * len(spec.objectives)
+    tasks, equal = Tasks(spec, pin_sources(workspace)), [1.0] * len(spec.objectives)
     task = tasks.joint() if oracle == "joint" else tasks.trained(equal)
     store.write(calibration_key(task.calibration), Calibration.raw(equal))
     with contextlib.redirect_stdout(io.StringIO()):
-        trainer = build_trainer(workspace, task, base_model(workspace, task.sources.model), Layout(), folder)
+        trainer = build_trainer(
+            workspace, making(task).run, base_model(workspace, task.sources.model), Layout(), folder
+        )
         trainer.add_callback(clock := Clock())
         trainer.train()
     return clock.seconds

@@ -24,7 +24,7 @@ from pathlib import Path
 import aiohttp
 import numpy as np
 
-from palm_engine.core.task_format import decode_tasks
+from palm_engine.compat.task_format import decode_tasks
 from palm_engine.records.ledger import Ledger
 from palm_engine.records.reporting import fitted
 from palm_engine.records.reports import BatchReport, Sample
@@ -56,7 +56,7 @@ def message_for(spec, ledger, task):
     measure = partial(measure_noisily, count=len(spec.objectives))
     reports = {part.id: report_for(spec, ledger, part, measure) for part in task.parts}
     ledger.reports.update({name: report for name, report in reports.items() if report.kind == "measurement"})
-    return (BatchReport(reports=reports) if task.batch else reports[task.id]).model_dump_json()
+    return (BatchReport(reports=reports) if len(task.parts) > 1 else reports[task.id]).model_dump_json()
 
 
 def hand_jobs_over(cluster, namespace):

@@ -19,10 +19,10 @@ import transformers
 
 from benchmarks.study_runs import at_weight, lattice, merged, train
 from benchmarks.study_task import Problem, hub_rewards
-from palm_engine.core.tasks import Task
-from palm_engine.plan.naming import canonical
-from palm_engine.plan.refining import better_ones
+from palm_engine.plan.pool import better_ones
 from palm_engine.plan.runs import Run
+from palm_engine.policies import Trained
+from palm_engine.policies.names import canonical
 from palm_engine.portfolio.adaptive import propose
 from palm_engine.portfolio.assessment import estimate
 from palm_engine.portfolio.dispatch import select
@@ -31,6 +31,7 @@ from palm_engine.portfolio.scale import Scale
 from palm_engine.portfolio.selection import select_exact
 from palm_engine.portfolio.weights import grid_weights, uniform_weights
 from palm_engine.records.reports import Measurement
+from palm_engine.tasks import Evaluate
 
 
 class Sizes(NamedTuple):
@@ -139,7 +140,10 @@ class Case:
             further = train(self.problem, weight, [steps], run, learningRate=rate(first), seed=self.seed)
             pool.append(self.policy(weight, [(1, further[steps])]))
         runs = [
-            Run(Task(id=str(row), kind="evaluate", weight=each.weight), Measurement.model_construct(values=values))
+            Run(
+                Evaluate.model_construct(recipe=Trained(id=str(row), weight=each.weight)),
+                Measurement.model_construct(values=values),
+            )
             for row, (each, values) in enumerate(zip(pool, means(pool).tolist(), strict=True))
         ]
         rivals = {str(row): rival for row, rival in zip(chosen, runs[len(self.grid) :], strict=True)}

@@ -21,12 +21,12 @@ from palm_engine.evaluation.calibration import Calibration, calibration_key
 from palm_engine.generation.base import base_model
 from palm_engine.generation.imports import import_trl_without_vllm
 from palm_engine.inputs.pinning import pin_sources
-from palm_engine.plan.naming import Namer, pin_task
 from palm_engine.records import factors
 from palm_engine.spec import parse_spec
 from palm_engine.store import Store, model_key
 from palm_engine.store.workspace import Workspace
 from palm_engine.training.layout import Layout
+from tests.tasks import Tasks, making
 
 RANK, SCALING = 4, 2
 
@@ -49,6 +49,7 @@ def train(problem, weight, stops, start=None, rank=RANK, **training):
     if not gc.get_freeze_count():
         gc.freeze()
     is_joint = weight is None or start is not None
+    training |= {} if start is None else {"joint": training.get("joint", {}) | {"refineSteps": max(stops)}}
     spec = _spec(problem, rank, training | {"steps": max(stops), "oracle": "joint" if is_joint else "grpo"})
     kept = {}
 
@@ -62,17 +63,19 @@ def train(problem, weight, stops, start=None, rank=RANK, **training):
         store = Store(str(problem.folder / "store"))
         workspace = Workspace(spec, store, problem.folder, Path(scratch), lambda *_: None)
         if problem not in _pinned:
-            _pinned[problem] = pin_sources(workspace, pin_task(spec, ""))
-        tasks = Namer(spec, _pinned[problem])
+            _pinned[problem] = pin_sources(workspace)
+        tasks = Tasks(spec, _pinned[problem])
         task = tasks.joint() if weight is None else tasks.trained(weight)
         if start is not None:
             task = tasks.refined(tasks.from_joint(weight))
             (folder := Path(scratch, "survivor")).mkdir()
             save_file(at_weight(start, weight), folder / "adapter_model.safetensors")
-            store.remove(model_key(task.start))
-            store.put_folder(model_key(task.start), folder)
+            store.remove(model_key(task.recipe.start))
+            store.put_folder(model_key(task.recipe.start), folder)
         store.write(calibration_key(task.calibration), Calibration.raw([1.0] * problem.objectives))
-        trainer = build_trainer(workspace, task, base_model(workspace, task.sources.model), Layout(), Path(scratch))
+        trainer = build_trainer(
+            workspace, making(task).run, base_model(workspace, task.sources.model), Layout(), Path(scratch)
+        )
         trainer.add_callback(Keep())
         trainer.train()
     return kept

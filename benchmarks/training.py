@@ -18,11 +18,11 @@ import numpy as np
 import psutil
 
 from benchmarks.chat_variant import PAPER_GRID, write_variant
-from palm_engine.plan.naming import Namer
 from palm_engine.portfolio.gaps import pool_gap
 from palm_engine.records.reports import Sources
 from palm_engine.runtime import finished
 from palm_engine.runtime.project import Project
+from tests.tasks import Tasks
 
 
 @dataclass
@@ -56,7 +56,7 @@ def run_plain(manifest, count, folder):
     count = min(count or len(pool), len(pool))
     for index in ((np.arange(count) + 0.5) * len(pool) / count).astype(int):
         policy = pool[index]
-        task = Namer(project.portfolio.spec, sources).trained(policy.weight)
+        task = Tasks(project.portfolio.spec, sources).trained(policy.weight)
         arguments = [manifest, project.store.url, task.model_dump_json(), folder / task.id]
         cost = measured([Path(__file__).with_name("training_plain.py"), *arguments], folder / "plain.log")
         values = json.loads((folder / task.id / "values.json").read_text())

@@ -14,7 +14,6 @@ from peft import LoraConfig
 from transformers import AutoModelForCausalLM, AutoTokenizer
 from trl import GRPOConfig, GRPOTrainer
 
-from palm_engine.core.tasks import Task
 from palm_engine.evaluation.calibration import Calibration, calibration_key
 from palm_engine.generation.machine import device_for, number_type
 from palm_engine.inputs.prompts import Prompt, stored_prompts
@@ -22,11 +21,12 @@ from palm_engine.rewards import Batch, load_rewards
 from palm_engine.spec import load_manifest
 from palm_engine.store import Store
 from palm_engine.store.workspace import Workspace
+from palm_engine.tasks import Evaluate
 
 manifest, store, task, output = (
     Path(sys.argv[1]),
     Store(sys.argv[2]),
-    Task.parse(sys.argv[3], "task"),
+    Evaluate.model_validate_json(sys.argv[3]),
     Path(sys.argv[4]),
 )
 spec = load_manifest(manifest).spec

@@ -62,7 +62,8 @@ spec:
               model:
                 type: object
                 description: The model that every policy starts from, or a LoRA adapter, which is merged into its base. Without
-                  a chat template, it needs `prompts.chatTemplate`.
+                  a chat template, it needs `prompts.chatTemplate`. Leave it out if every policy is hosted and nothing is
+                  trained.
                 properties:
                   name:
                     maxLength: 1024
@@ -514,9 +515,9 @@ spec:
                       - rule: '[has(self.file), has(self.dataset), has(self.inline)].filter(given, given).size() == 1'
                         message: give exactly one of file, dataset, inline
                     maxItems: 16
-                    minItems: 1
                     type: array
-                    description: The sources of the training prompts, joined in order.
+                    description: 'The sources of the training prompts, joined in order. Only `training.oracle: none` does
+                      without them.'
                   evaluation:
                     items:
                       type: object
@@ -659,8 +660,6 @@ spec:
                     type: integer
                     description: Prompts with more tokens than this are left out, with a warning that counts them.
                     default: 1024
-                required:
-                - train
               search:
                 type: object
                 description: Which weights (weightings of the objectives) are trained. A weight that was trained before is
@@ -738,11 +737,12 @@ spec:
                     - grpo
                     - joint
                     - mod
+                    - none
                     - soup
                     type: string
                     description: 'How a weight becomes a policy. `grpo` trains each weight. `mod` and `soup` train one expert
                       per objective: `mod` mixes their logits, then trains the survivors with GRPO; `soup` merges their parameters.
-                      `joint` trains every weight in one run.'
+                      `joint` trains every weight in one run. `none` trains nothing, and chooses among `policies`.'
                     default: grpo
                   method:
                     enum:
@@ -933,7 +933,7 @@ spec:
               policies:
                 items:
                   type: object
-                  description: A finished policy that joins the pool without training.
+                  description: 'A policy that joins the pool without training: a model, a system message, or both.'
                   properties:
                     name:
                       maxLength: 48
@@ -942,7 +942,8 @@ spec:
                       description: Its id in status and in routes.
                     model:
                       type: object
-                      description: A full model with the base model's tokenizer, or a LoRA adapter of the base model.
+                      description: A full model with the base model's tokenizer, or a LoRA adapter of the base model. By default
+                        the base model.
                       properties:
                         name:
                           maxLength: 1024
@@ -962,12 +963,87 @@ spec:
                           default: false
                       required:
                       - name
+                    system:
+                      maxLength: 16384
+                      minLength: 1
+                      type: string
+                      description: A system message for every request. It follows a prompt's or a caller's own.
+                    endpoint:
+                      type: object
+                      description: A hosted model. It has no KL, so a pool with one compares all of its policies on rewards
+                        alone.
+                      properties:
+                        url:
+                          maxLength: 2048
+                          pattern: ^https?://
+                          type: string
+                          description: The base of the API, such as `https://api.example.com/v1`.
+                        model:
+                          maxLength: 1024
+                          minLength: 1
+                          type: string
+                          description: The model's name at that endpoint.
+                        tokenSecret:
+                          type: object
+                          description: 'The API key. On one machine it is read from a variable named after the Secret: `PALM_SECRET_MY_KEY`
+                            for `my-key`.'
+                          properties:
+                            name:
+                              maxLength: 1024
+                              minLength: 1
+                              type: string
+                              description: The Secret's name.
+                            key:
+                              maxLength: 1024
+                              minLength: 1
+                              type: string
+                              description: The key that holds the value.
+                              default: token
+                          required:
+                          - name
+                        options:
+                          x-kubernetes-preserve-unknown-fields: true
+                          type: object
+                          description: More fields for each request, such as `chat_template_kwargs`. They replace PALM's own,
+                            and null removes one.
+                        version:
+                          maxLength: 1024
+                          minLength: 1
+                          type: string
+                          description: Change this when the model behind the name changes. With a version, the URL can move
+                            and results are kept.
+                        concurrency:
+                          maximum: 1024
+                          minimum: 1
+                          type: integer
+                          description: The most requests at once from each training or evaluating process.
+                          default: 16
+                        timeoutSeconds:
+                          minimum: 0
+                          exclusiveMinimum: true
+                          type: number
+                          description: The wait for one reply.
+                          default: 120.0
+                        retries:
+                          maximum: 20
+                          minimum: 0
+                          type: integer
+                          description: Further tries after a time-out, a lost connection, a 429, a 5xx or a judge's unreadable
+                            verdict.
+                          default: 5
+                      required:
+                      - url
+                      - model
                   required:
                   - name
-                  - model
+                  x-kubernetes-validations:
+                  - rule: has(self.model) || has(self.system) || has(self.endpoint)
+                    message: give a policy a model, a system message or an endpoint
+                  - rule: '!has(self.model) || !has(self.endpoint)'
+                    message: give either model or endpoint, not both
                 maxItems: 32
                 type: array
-                description: Models or adapters that you already have. They join the pool without training.
+                description: System messages, hosted models, and models or adapters that you already have. They are not trained.
               selection:
                 type: object
                 description: 'Which policies survive, that is, are kept and served. Changing it trains nothing, except that
@@ -1742,7 +1818,6 @@ spec:
                   runs.
                 default: 1800
             required:
-            - model
             - objectives
             - prompts
             x-kubernetes-validations:
@@ -1753,6 +1828,13 @@ spec:
               message: policies must have different names (letter case does not count); rename one
             - rule: '!has(self.search.weights) || self.search.weights.all(w, size(w) == size(self.objectives))'
               message: 'search.weights: give each weight one number per objective'
+            - rule: has(self.model) || (self.training.oracle == 'none' && has(self.policies) && self.policies.all(p, has(p.endpoint)))
+              message: 'model: this field is required, unless training.oracle is none and every policy has an endpoint'
+            - rule: (has(self.prompts.train) && size(self.prompts.train) > 0) || (self.training.oracle == 'none' && has(self.prompts.evaluation)
+                && size(self.prompts.evaluation) > 0)
+              message: 'prompts.train: this field is required, unless training.oracle is none and prompts.evaluation is given'
+            - rule: self.training.oracle != 'none' || (has(self.policies) && size(self.policies) > 0)
+              message: 'training.oracle: none trains nothing, so list the policies to choose from under policies'
             - rule: self.serving.mode != 'shared' || self.training.method == 'lora'
               message: 'serving.mode: shared serves LoRA adapters; use dedicated, or training.method: lora'
             - rule: '!self.serving.addSystemMessage || has(self.prompts.system)'
@@ -1894,7 +1976,6 @@ spec:
                   required:
                   - id
                   - rewards
-                  - kl
                   - share
                 type: array
                 description: The survivors for the current spec; of more than 64, those that serve most.
@@ -2190,7 +2271,8 @@ spec:
               model:
                 type: object
                 description: The model that every policy starts from, or a LoRA adapter, which is merged into its base. Without
-                  a chat template, it needs `prompts.chatTemplate`.
+                  a chat template, it needs `prompts.chatTemplate`. Leave it out if every policy is hosted and nothing is
+                  trained.
                 properties:
                   name:
                     maxLength: 1024
@@ -2642,9 +2724,9 @@ spec:
                       - rule: '[has(self.file), has(self.dataset), has(self.inline)].filter(given, given).size() == 1'
                         message: give exactly one of file, dataset, inline
                     maxItems: 16
-                    minItems: 1
                     type: array
-                    description: The sources of the training prompts, joined in order.
+                    description: 'The sources of the training prompts, joined in order. Only `training.oracle: none` does
+                      without them.'
                   evaluation:
                     items:
                       type: object
@@ -2787,8 +2869,6 @@ spec:
                     type: integer
                     description: Prompts with more tokens than this are left out, with a warning that counts them.
                     default: 1024
-                required:
-                - train
               search:
                 type: object
                 description: Which weights (weightings of the objectives) are trained. A weight that was trained before is
@@ -2866,11 +2946,12 @@ spec:
                     - grpo
                     - joint
                     - mod
+                    - none
                     - soup
                     type: string
                     description: 'How a weight becomes a policy. `grpo` trains each weight. `mod` and `soup` train one expert
                       per objective: `mod` mixes their logits, then trains the survivors with GRPO; `soup` merges their parameters.
-                      `joint` trains every weight in one run.'
+                      `joint` trains every weight in one run. `none` trains nothing, and chooses among `policies`.'
                     default: grpo
                   method:
                     enum:
@@ -3061,7 +3142,7 @@ spec:
               policies:
                 items:
                   type: object
-                  description: A finished policy that joins the pool without training.
+                  description: 'A policy that joins the pool without training: a model, a system message, or both.'
                   properties:
                     name:
                       maxLength: 48
@@ -3070,7 +3151,8 @@ spec:
                       description: Its id in status and in routes.
                     model:
                       type: object
-                      description: A full model with the base model's tokenizer, or a LoRA adapter of the base model.
+                      description: A full model with the base model's tokenizer, or a LoRA adapter of the base model. By default
+                        the base model.
                       properties:
                         name:
                           maxLength: 1024
@@ -3090,12 +3172,87 @@ spec:
                           default: false
                       required:
                       - name
+                    system:
+                      maxLength: 16384
+                      minLength: 1
+                      type: string
+                      description: A system message for every request. It follows a prompt's or a caller's own.
+                    endpoint:
+                      type: object
+                      description: A hosted model. It has no KL, so a pool with one compares all of its policies on rewards
+                        alone.
+                      properties:
+                        url:
+                          maxLength: 2048
+                          pattern: ^https?://
+                          type: string
+                          description: The base of the API, such as `https://api.example.com/v1`.
+                        model:
+                          maxLength: 1024
+                          minLength: 1
+                          type: string
+                          description: The model's name at that endpoint.
+                        tokenSecret:
+                          type: object
+                          description: 'The API key. On one machine it is read from a variable named after the Secret: `PALM_SECRET_MY_KEY`
+                            for `my-key`.'
+                          properties:
+                            name:
+                              maxLength: 1024
+                              minLength: 1
+                              type: string
+                              description: The Secret's name.
+                            key:
+                              maxLength: 1024
+                              minLength: 1
+                              type: string
+                              description: The key that holds the value.
+                              default: token
+                          required:
+                          - name
+                        options:
+                          x-kubernetes-preserve-unknown-fields: true
+                          type: object
+                          description: More fields for each request, such as `chat_template_kwargs`. They replace PALM's own,
+                            and null removes one.
+                        version:
+                          maxLength: 1024
+                          minLength: 1
+                          type: string
+                          description: Change this when the model behind the name changes. With a version, the URL can move
+                            and results are kept.
+                        concurrency:
+                          maximum: 1024
+                          minimum: 1
+                          type: integer
+                          description: The most requests at once from each training or evaluating process.
+                          default: 16
+                        timeoutSeconds:
+                          minimum: 0
+                          exclusiveMinimum: true
+                          type: number
+                          description: The wait for one reply.
+                          default: 120.0
+                        retries:
+                          maximum: 20
+                          minimum: 0
+                          type: integer
+                          description: Further tries after a time-out, a lost connection, a 429, a 5xx or a judge's unreadable
+                            verdict.
+                          default: 5
+                      required:
+                      - url
+                      - model
                   required:
                   - name
-                  - model
+                  x-kubernetes-validations:
+                  - rule: has(self.model) || has(self.system) || has(self.endpoint)
+                    message: give a policy a model, a system message or an endpoint
+                  - rule: '!has(self.model) || !has(self.endpoint)'
+                    message: give either model or endpoint, not both
                 maxItems: 32
                 type: array
-                description: Models or adapters that you already have. They join the pool without training.
+                description: System messages, hosted models, and models or adapters that you already have. They are not trained.
               selection:
                 type: object
                 description: 'Which policies survive, that is, are kept and served. Changing it trains nothing, except that
@@ -3870,7 +4027,6 @@ spec:
                   runs.
                 default: 1800
             required:
-            - model
             - objectives
             - prompts
             x-kubernetes-validations:
@@ -3881,6 +4037,13 @@ spec:
               message: policies must have different names (letter case does not count); rename one
             - rule: '!has(self.search.weights) || self.search.weights.all(w, size(w) == size(self.objectives))'
               message: 'search.weights: give each weight one number per objective'
+            - rule: has(self.model) || (self.training.oracle == 'none' && has(self.policies) && self.policies.all(p, has(p.endpoint)))
+              message: 'model: this field is required, unless training.oracle is none and every policy has an endpoint'
+            - rule: (has(self.prompts.train) && size(self.prompts.train) > 0) || (self.training.oracle == 'none' && has(self.prompts.evaluation)
+                && size(self.prompts.evaluation) > 0)
+              message: 'prompts.train: this field is required, unless training.oracle is none and prompts.evaluation is given'
+            - rule: self.training.oracle != 'none' || (has(self.policies) && size(self.policies) > 0)
+              message: 'training.oracle: none trains nothing, so list the policies to choose from under policies'
             - rule: self.serving.mode != 'shared' || self.training.method == 'lora'
               message: 'serving.mode: shared serves LoRA adapters; use dedicated, or training.method: lora'
             - rule: '!self.serving.addSystemMessage || has(self.prompts.system)'
@@ -4022,7 +4185,6 @@ spec:
                   required:
                   - id
                   - rewards
-                  - kl
                   - share
                 type: array
                 description: The survivors for the current spec; of more than 64, those that serve most.

@@ -3,11 +3,10 @@
 import numpy as np
 
 from palm_engine.plan import plan
-from palm_engine.plan.choosing import choose
-from palm_engine.plan.evidence import Evidence, PromptScores
-from palm_engine.plan.naming import names_of
+from palm_engine.policies.names import names_of
 from palm_engine.records.ledger import Ledger
 from palm_engine.records.reports import Completion, Inventory, Pin, Sources
+from palm_engine.tasks.choosing import Evidence, PromptScores, choose
 from tests.manifests import on_the_sphere
 
 
@@ -16,7 +15,7 @@ def pins(spec, **changes):
         "model": Pin(digest="m"),
         "rewards": [Pin(digest="") for _ in spec.objectives],
         "experts": [objective.expert and Pin(digest=objective.expert.name) for objective in spec.objectives],
-        "policies": [Pin(digest=policy.model.name) for policy in spec.policies],
+        "policies": [Pin(digest=policy.model.name if policy.model else "") for policy in spec.policies],
         "train_prompts": "t",
         "evaluation_prompts": "e",
         "train_count": 9,
@@ -41,9 +40,9 @@ def report_for(spec, ledger, task, measure=None, **pinned):
         case "train" | "derive":
             return Completion()
         case "select":
-            measured = [ledger.reports[member.result] for member in (*task.selection.members, task.selection.base)]
-            evidence = Evidence.of(measured, [scores_around(each) for each in measured])
-            return choose(spec, task.sources, task.selection, measured[:-1], evidence)
+            measured = [ledger.reports[member.result] for member in task.compared]
+            evidence = Evidence.of(measured, [scores_around(each) for each in measured], task.base is not None)
+            return choose(spec, task, measured[: len(task.members)], evidence)
     return (measure and measure(task)) or on_the_sphere(task, len(spec.objectives))
 
 

@@ -9,12 +9,12 @@ from palm_engine.cli.options import add_store_argument
 from palm_engine.cli.terminal import printable
 from palm_engine.core.errors import InputError, require_extra
 from palm_engine.export import Chosen, export_portfolio
-from palm_engine.plan.naming import pin_task
 from palm_engine.records.ledger import Ledger
 from palm_engine.records.reports import Sources
 from palm_engine.runtime.project import Project
 from palm_engine.spec import GROUP, PortfolioSpec
 from palm_engine.store import DraftStore
+from palm_engine.tasks import PinSources
 
 EXAMPLES = """
 palm export portfolio.yaml --output survivors
@@ -100,6 +100,6 @@ def _of_cluster(args: argparse.Namespace) -> Chosen:
 
 
 def _sources(spec: PortfolioSpec, ledger: Ledger, refresh: str) -> Sources:
-    sources = ledger.reports[pin_task(spec, refresh).id]
+    sources = ledger.reports[PinSources.of(spec, refresh).id]
     assert isinstance(sources, Sources)
     return sources

@@ -8,10 +8,11 @@ from rich.progress import BarColumn, Progress, TaskID, TextColumn
 from rich.table import Column
 
 from palm_engine.cli.terminal import describe_weight, printable
-from palm_engine.core.tasks import Task
 from palm_engine.plan import Plan
+from palm_engine.policies import JointSlice, Refined
 from palm_engine.records.reports import Completion, Deferral, Failure, Measurement
 from palm_engine.runtime.worker_process import Advanced, Reported
+from palm_engine.tasks import Evaluate, Make, PolicyTask, Task
 
 # Where each stage lies within a run, for the overall bar.
 _STAGES = {"training": (0.0, 0.85), "evaluating": (0.85, 1.0)}
@@ -35,6 +36,8 @@ class ProgressDisplay:
         self._parts: dict[str, float] = {}
         self._deferred: set[str] = set()
         self._later_rounds: set[str] = set()
+        self._lost: set[str] = set()
+        self._names: dict[str, str] = {}
         self._finished = self._total = 0
         # The part of each policy that the joint run has made for it.
         self._joint = 0.0
@@ -60,12 +63,19 @@ class ProgressDisplay:
             self.note(f"{planned.message}.")
         choice = planned.ledger.choice
         sizes = set(choice.prompts.values()) if choice else set()
-        if later := {task.id for task in planned.due if task.prompt_count in sizes} - self._later_rounds:
+        if (
+            later := {task.id for task in planned.due if isinstance(task, Evaluate) and task.prompt_count in sizes}
+            - self._later_rounds
+        ):
             self._later_rounds |= later
             self.note(f"{planned.message}.")
+        if lost := {task.id for task in planned.due if isinstance(task, Make) and task.is_lost} - self._lost:
+            self._lost |= lost
+            self.note(f"{planned.message}.")
+        self._names = {run.task.policy: run.name for run in planned.runs if run.name}
         self._finished = sum(run.report is not None for run in planned.runs)
         self._total = planned.total
-        self._joint *= not any(task.start for task in planned.due)
+        self._joint *= not any(_is_of(task, Refined) for task in planned.due)
         self._draw_overall()
 
     def advanced(self, event: Advanced) -> None:
@@ -79,7 +89,7 @@ class ProgressDisplay:
             if _is_joint_run(task):
                 self._joint = part
             else:
-                self._parts[task.policy] = part - self._joint * bool(task.joint_run)
+                self._parts[task.policy] = part - self._joint * _is_of(task, JointSlice)
             self._start = self._start or (time.monotonic(), self._progress())
         self._draw_overall()
         if not self._console.is_terminal and time.monotonic() - self._last_line > _LINE_SECONDS:
@@ -112,7 +122,7 @@ class ProgressDisplay:
             return "base model"
         if _is_joint_run(task):
             return "joint run"
-        return f"{task.policy} {describe_weight(task.weight)}"
+        return self._names.get(task.policy) or f"{task.policy} {describe_weight(task.weight)}"
 
     def _progress(self) -> float:
         return self._finished + sum(self._parts.values()) + self._joint * (self._total - self._finished)
@@ -129,6 +139,10 @@ class ProgressDisplay:
         if made < 0.1 or left <= 0:
             return ""
         return f", about {_duration((time.monotonic() - since) / made * left)} left"
+
+
+def _is_of(task: Task, kind: type) -> bool:
+    return isinstance(task, PolicyTask) and isinstance(task.recipe, kind)
 
 
 def _is_joint_run(task: Task) -> bool:

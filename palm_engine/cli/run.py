@@ -52,7 +52,7 @@ def run(args: argparse.Namespace) -> int:
 def _write_report(project: Project, outcome: Outcome) -> Path:
     """Drawing takes seconds, so the page is left alone while the outcome is the same."""
     page, key = project.folder / "report.html", project.key("outcome.json")
-    if not page.exists() or project.store.read(key, Outcome) != outcome:
+    if not page.exists() or project.store.read_if_whole(key, Outcome) != outcome:
         from palm_engine.report import write_report
 
         write_report(page, project.name, outcome, project.store)

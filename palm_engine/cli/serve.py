@@ -13,7 +13,6 @@ from palm_engine.cli.options import add_store_argument
 from palm_engine.cli.terminal import printable
 from palm_engine.core.errors import InputError, RunError, require_extra
 from palm_engine.inputs.fingerprints import locate
-from palm_engine.plan.naming import pin_task
 from palm_engine.records.reports import Sources
 from palm_engine.runtime.finished import Finished, load
 from palm_engine.runtime.project import Project
@@ -24,6 +23,7 @@ from palm_engine.serving.supervisor import Supervisor
 from palm_engine.serving.vllm import servers_for
 from palm_engine.store import DraftStore
 from palm_engine.store.workspace import Workspace
+from palm_engine.tasks import PinSources
 
 EXAMPLES = """
 palm serve portfolio.yaml                      # the API and a playground on http://127.0.0.1:8000
@@ -93,7 +93,7 @@ def _check_folders(finished: Finished) -> None:
     if not (servers := servers_for(spec, finished.outcome)):
         return
     ledger = Project(finished.portfolio, finished.store, finished.root).read_ledger()
-    sources = ledger.reports.get(pin_task(spec, ledger.refresh).id)
+    sources = ledger.reports.get(PinSources.of(spec, ledger.refresh).id)
     if not isinstance(sources, Sources):
         raise RunError("SourceChanged", "a 'palm run' is pinning the models again; try once it has finished")
     used = {

@@ -9,7 +9,7 @@ from rich.table import Table
 
 from palm_engine.cli import cluster
 from palm_engine.cli.summary import print_outcome
-from palm_engine.cli.terminal import console, describe_weight, printable
+from palm_engine.cli.terminal import console, describe_kl, describe_weight, printable
 from palm_engine.core.errors import InputError, RunError
 from palm_engine.plan import Plan, Run
 from palm_engine.spec import parse_stored_spec
@@ -119,7 +119,7 @@ def _print_runs(out: Console, runs: list[cluster.Object], objectives: list[str])
         table.add_column(name, justify="right", overflow="fold")
     for row in runs:
         scores = [f"{row['rewards'][name]:.3f}±{row['errors'][name]:.3f}" for name in row["rewards"] or ()]
-        rest = [f"{row['kl']:.2f}", f"{row['seconds']:.0f}"] if scores else []
+        rest = [describe_kl(row["kl"]), f"{row['seconds']:.0f}"] if scores else []
         style = "bold" if row["state"] == "survivor" else None
         table.add_row(row["id"], describe_weight(row["weight"]), row["state"], *scores, *rest, style=style)
     out.print(table)

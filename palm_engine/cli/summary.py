@@ -5,7 +5,7 @@ from rich.console import Console
 from rich.padding import Padding
 from rich.table import Table
 
-from palm_engine.cli.terminal import describe_weight, printable
+from palm_engine.cli.terminal import describe_kl, describe_weight, printable
 from palm_engine.records.outcome import Outcome, Policy
 from palm_engine.records.reports import Measurement
 
@@ -50,7 +50,7 @@ def _both_names(policy: Policy) -> str:
 
 def _cells(measured: Measurement) -> list[str]:
     scores = [f"{mean:.3f}±{error:.3f}" for mean, error in zip(measured.rewards, measured.errors, strict=True)]
-    return [*scores, f"{measured.kl:.2f}", f"{measured.mean_tokens:.0f}"]
+    return [*scores, describe_kl(measured.kl), f"{measured.mean_tokens:.0f}"]
 
 
 def _facts(outcome: Outcome) -> list[tuple[str, str]]:

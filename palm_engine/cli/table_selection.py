@@ -17,7 +17,7 @@ from palm_engine.portfolio.gaps import TOLERANCE
 from palm_engine.portfolio.groups import Groups
 from palm_engine.portfolio.prune import PruneResult, prune_named
 from palm_engine.portfolio.scale import ScaleOver
-from palm_engine.portfolio.selection import DEFAULT_EPSILON
+from palm_engine.portfolio.weights import DEFAULT_EPSILON
 
 
 def add_table_arguments(parser: argparse.ArgumentParser) -> None:

@@ -44,3 +44,8 @@ def warn(message: str) -> None:
 
 def describe_weight(weight: Sequence[float] | None) -> str:
     return f"({', '.join(f'{share:.2f}' for share in weight)})" if weight else "(given)"
+
+
+def describe_kl(kl: float | None) -> str:
+    """A hosted model has none."""
+    return "-" if kl is None else f"{kl:.2f}"

@@ -6,7 +6,14 @@ from typing import Any
 
 
 def digest(*parts: Any) -> str:
-    text = json.dumps(_plain(parts), sort_keys=True, separators=(",", ":"))
+    return digest_of_text(text_of(*parts))
+
+
+def text_of(*parts: Any) -> str:
+    return json.dumps(_plain(parts), sort_keys=True, separators=(",", ":"))
+
+
+def digest_of_text(text: str) -> str:
     return hashlib.sha256(text.encode()).hexdigest()[:12]
 
 

@@ -70,6 +70,8 @@ def gains_as_much(base: Measurement, trained: Measurement, on_cpu: Measurement) 
 
 
 def measured_alike(measured: Measurement, on_cpu: Measurement) -> tuple[bool, str]:
+    assert measured.kl is not None
+    assert on_cpu.kl is not None
     error = (measured.errors[0] ** 2 + on_cpu.errors[0] ** 2) ** 0.5
     close = abs(measured.rewards[0] - on_cpu.rewards[0]) <= _STANDARD_ERRORS * error
     return (

@@ -1,146 +1,153 @@
-"""Samples and scores responses: the base model's, for the reward scale, and each policy's, for its value."""
+"""Scores a policy's answers to the evaluation prompts, whatever gives them. Importing this loads no torch."""
 
 import math
 from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+from typing import NamedTuple, Protocol
 
-from palm_engine.core.digests import digest
-from palm_engine.core.tasks import Task
+from palm_engine.core.errors import RunError
 from palm_engine.evaluation.calibration import Calibration, calibration_key
 from palm_engine.evaluation.measurement import is_repetitive, measure
 from palm_engine.evaluation.skipped import require_scores, scores_of, skipping_warnings
-from palm_engine.evaluation.stored_scores import response_key, sampling_name, store_part, store_whole, stored_responses
-from palm_engine.generation.models import FrozenBase
-from palm_engine.generation.sampling import Decoding, Mixture, Purpose, Seed, evaluation_decoding, training_decoding
-from palm_engine.generation.tokenizing import TokenizedPrompt, batch_of, drawn, evaluation_prompts, training_prompts
-from palm_engine.generation.vllm_sampler import sampler_for
-from palm_engine.records.reports import Measurement, Response, Responses, Sources
-from palm_engine.rewards import load_rewards, needs_columns, score_warnings
+from palm_engine.evaluation.stored_scores import (
+    AddKeys,
+    keyed,
+    response_key,
+    sampling_name,
+    store_part,
+    store_whole,
+    stored_responses,
+)
+from palm_engine.inputs.prompts import Prompt
+from palm_engine.records.reports import Measurement, Names, Response, Responses, Sources
+from palm_engine.rewards import Batch, load_rewards, needs_columns, score_warnings
 from palm_engine.rewards.base import last_question
 from palm_engine.store.workspace import Workspace
 
 # Scores are stored after this many responses, which is the most that a preemption loses.
 RESPONSES_PER_PART = 512
+# The first number of an evaluation's seeds; see `generation.sampling.Purpose`.
+_EVALUATION = 2
 
 
+class Answers(NamedTuple):
+    batch: Batch
+    """With the prompts as they were asked: no reward sees a policy's own system message."""
+    kl: Sequence[float | None]
+    repetitive: Sequence[bool] | None = None
+    """Where the batch's tokens cannot tell."""
+
+
+class Answerer(Protocol):
+    def answer(
+        self, prompts: Sequence[Prompt], seeds: Sequence[Sequence[int]], progress: Callable[[int], None]
+    ) -> Answers:
+        """One answer to each prompt, which depends on that prompt and its seed alone."""
+
+
+@dataclass
 class Evaluator:
-    def __init__(self, workspace: Workspace, task: Task, sources: Sources, base: FrozenBase) -> None:
-        self._workspace, self._task, self._sources, self._base = workspace, task, sources, base
-        # Found first, so that too few prompts fail before the training and not after it.
-        self.questions = evaluation_prompts(workspace, base, sources)
-        self.reward_warnings: list[str] = []
-        """What the base model's responses show about the rewards."""
+    """For one evaluation of one policy."""
 
-    def calibration(self) -> Calibration:
-        """Measured once, by the first task that misses it."""
-        store, key = self._workspace.store, calibration_key(self._task.calibration)
+    workspace: Workspace
+    sources: Sources
+    names: Names
+    policy: str
+    result: str = ""
+    prompt_count: int | None = None
+    """For rounds: only this many prompts, from the first in a fixed random order."""
+    _reward_warnings: list[str] = field(default_factory=list)
+
+    def calibration(self, make: Callable[[], Calibration]) -> Calibration:
+        store, key = self.workspace.store, calibration_key(self.names.calibration)
         if stored := store.read(key, Calibration):
             return stored
-        measured = self._calibrate()
-        # A worker of the first release takes no lease, and runs may already be using the one that it stored.
+        made = make()
+        # Runs may already be using one that a worker without a lease has stored meanwhile.
         if stored := store.read(key, Calibration):
             return stored
-        store.write(key, measured)
-        return measured
+        store.write(key, made)
+        return made
 
-    def evaluate(self, mixture: Mixture) -> Measurement:
-        """Only the responses that the store lacks are sampled."""
-        spec, store, task = self._workspace.spec, self._workspace.store, self._task
-        calibration, sampling = self.calibration(), sampling_name(spec)
-        wanted = self._keyed(self._asked())
-        known = stored_responses(store, task.policy, sampling, self._with_keys)
+    def stored_calibration(self) -> Calibration:
+        store, key = self.workspace.store, calibration_key(self.names.calibration)
+        if stored := store.read(key, Calibration):
+            return stored
+        raise RunError("ArtifactMissing", f"{store.url}/{key} has gone while it was in use; try again")
+
+    def raw_scale(self) -> Calibration:
+        return Calibration.raw([objective.sign for objective in self.workspace.spec.objectives])
+
+    def fitted_scale(self, base: Answerer, prompts: list[Prompt], seeds: Sequence[Sequence[int]]) -> Calibration:
+        spec = self.workspace.spec
+        responses = self._scored(base, prompts, seeds, self._progress("calibrating", 0, len(prompts)))
+        require_scores(spec.objective_names, responses, 1, "calibration", "raise training.calibrationPrompts")
+        signs = [objective.sign for objective in spec.objectives]
+        return Calibration.fit(scores_of(responses), signs, min_max=spec.training.reward_scale == "batch")
+
+    def evaluate(
+        self, answerer: Answerer, prompts: list[Prompt], add_keys: AddKeys | None = None, part_size: int = 0
+    ) -> Measurement:
+        """Only the responses that the store lacks are asked for."""
+        spec, store = self.workspace.spec, self.workspace.store
+        result, size = self.result, max(part_size, RESPONSES_PER_PART)
+        sampling, per_prompt = sampling_name(spec), spec.evaluation.samples_per_prompt
+        wanted = keyed(self._asked(prompts), per_prompt)
+        known = stored_responses(store, self.policy, sampling, add_keys)
         missing = [key for key in wanted if key not in known]
-        for start in range(0, len(missing), RESPONSES_PER_PART):
-            keys = missing[start : start + RESPONSES_PER_PART]
+        for start in range(0, len(missing), size):
+            keys = missing[start : start + size]
             # From the prompt and not its place, so that adding prompts changes no other's response.
-            seeds = [(Purpose.EVALUATION, spec.evaluation.seed, int(key, 16)) for key in keys]
-            questions, decoding = [wanted[key] for key in keys], evaluation_decoding(spec, self._base)
-            answered = self._answer(
-                mixture, questions, seeds, decoding, self._progress("evaluating", start, len(missing))
-            )
+            seeds = [(_EVALUATION, spec.evaluation.seed, int(key, 16)) for key in keys]
+            progress = self._progress("evaluating", start, len(missing))
+            answered = self._scored(answerer, [wanted[key] for key in keys], seeds, progress)
             part = [response.model_copy(update={"key": key}) for key, response in zip(keys, answered, strict=True)]
-            store_part(store, task.id, Responses(responses=part, sampling=sampling))
+            store_part(store, result, Responses(responses=part, sampling=sampling))
             known |= {response.key: response for response in part}
         responses = [known[key] for key in wanted]
-        store_whole(store, task.id, Responses(responses=responses, sampling=sampling))
-        names, per_prompt = spec.objective_names, spec.evaluation.samples_per_prompt
-        require_scores(names, responses, per_prompt, "evaluation", "add such prompts")
-        measured = measure(responses, per_prompt, calibration, spec.training.beta)
-        measured = measured.model_copy(update={"stop_token_ids": list(evaluation_decoding(spec, self._base).stop_ids)})
-        if not (mixture and needs_columns(spec)):
-            return measured
-        of_the_base = stored_responses(store, f"b{task.calibration}", sampling, self._with_keys)
-        return measured.model_copy(update={"warnings": skipping_warnings(task.policy, names, responses, of_the_base)})
+        store_whole(store, result, Responses(responses=responses, sampling=sampling))
+        require_scores(spec.objective_names, responses, per_prompt, "evaluation", "add such prompts")
+        measured = measure(responses, per_prompt, self.stored_calibration(), spec.training.beta)
+        warnings = self._reward_warnings
+        if needs_columns(spec) and not self._is_base:
+            of_the_base = stored_responses(store, f"b{self.names.calibration}", sampling, add_keys)
+            warnings = warnings + skipping_warnings(self.policy, spec.objective_names, responses, of_the_base)
+        return measured.model_copy(update={"warnings": warnings})
 
-    def _asked(self) -> list[TokenizedPrompt]:
+    @property
+    def _is_base(self) -> bool:
+        return self.policy == f"b{self.names.calibration}"
+
+    def _asked(self, prompts: list[Prompt]) -> list[Prompt]:
         """A round must be a random sample even if the user's file is sorted, so the prompts' hashes give the order."""
-        if self._task.prompt_count is None:
-            return self.questions.kept
-        by_hash = {response_key(question.prompt, 0): question for question in self.questions.kept}
-        return [by_hash[key] for key in sorted(by_hash)[: self._task.prompt_count]]
-
-    def _keyed(self, questions: list[TokenizedPrompt]) -> dict[str, TokenizedPrompt]:
-        samples = range(self._workspace.spec.evaluation.samples_per_prompt)
-        return {response_key(question.prompt, sample): question for question in questions for sample in samples}
-
-    def _with_keys(self, result: str, responses: list[Response]) -> list[Response]:
-        """The first release stored no keys, but a result's name tells which of the store's prompt sets it is for."""
-        workspace, base = self._workspace, self._base
-        for name in (file.removesuffix(".json") for file in workspace.store.names("prompts")):
-            if result.endswith(digest(name, workspace.spec.evaluation.changed())[:8]):
-                sources = self._sources.model_copy(update={"evaluation_prompts": name})
-                keys = self._keyed(evaluation_prompts(workspace, base, sources).kept)
-                limit = evaluation_decoding(workspace.spec, base).max_tokens
-
-                def completed(key: str, response: Response, limit: int = limit) -> Response:
-                    repetitive = is_repetitive(base.tokenizer.encode(response.response, add_special_tokens=False))
-                    fields = {"key": key, "truncated": response.tokens >= limit, "repetitive": repetitive}
-                    return response.model_copy(update=fields)
-
-                return list(map(completed, keys, responses)) if len(keys) == len(responses) else []
-        return []
-
-    def _calibrate(self) -> Calibration:
-        spec, base = self._workspace.spec, self._base
-        training, signs = spec.training, [objective.sign for objective in spec.objectives]
-        if training.reward_scale == "raw":
-            return Calibration.raw(signs)
-        kept = training_prompts(self._workspace, base, self._sources).kept
-        questions = [kept[index] for index in drawn(training.calibration_prompts, len(kept), training.seed)]
-        seeds = [(Purpose.CALIBRATION, training.seed, index) for index in range(len(questions))]
-        progress = self._progress("calibrating", 0, len(questions))
-        responses = self._answer([], questions, seeds, training_decoding(spec, base), progress)
-        require_scores(spec.objective_names, responses, 1, "calibration", "raise training.calibrationPrompts")
-        return Calibration.fit(scores_of(responses), signs, min_max=training.reward_scale == "batch")
+        if self.prompt_count is None:
+            return prompts
+        by_hash = {response_key(prompt, 0): prompt for prompt in prompts}
+        return [by_hash[key] for key in sorted(by_hash)[: self.prompt_count]]
 
     def _progress(self, stage: str, before: int, total: int) -> Callable[[int], None]:
-        return lambda done: self._workspace.progress(stage, before + done, total)
+        return lambda done: self.workspace.progress(stage, before + done, total)
 
-    def _answer(
-        self,
-        mixture: Mixture,
-        questions: list[TokenizedPrompt],
-        seeds: Sequence[Seed],
-        decoding: Decoding,
-        progress: Callable[[int], None],
+    def _scored(
+        self, answerer: Answerer, prompts: list[Prompt], seeds: Sequence[Sequence[int]], progress: Callable[[int], None]
     ) -> list[Response]:
+        spec = self.workspace.spec
         # A reward that cannot be loaded should fail before the sampling.
-        rewards = load_rewards(self._workspace, self._sources)
+        rewards = load_rewards(self.workspace, self.sources)
         progress(0)
-        prompts = [question.token_ids for question in questions]
-        (rollouts,) = sampler_for(self._workspace, self._base).sample([mixture], prompts, seeds, decoding, progress)
-        batch = batch_of(self._base, questions, [rollout.token_ids for rollout in rollouts], decoding.max_tokens)
+        batch, kls, repetitive = answerer.answer(prompts, seeds, progress)
         columns = [reward(batch) for reward in rewards]
-        if not mixture and not self.reward_warnings:
-            self.reward_warnings = score_warnings(self._workspace.spec.objectives, batch, columns)
+        if (self._is_base or not spec.has_model) and not self._reward_warnings:
+            self._reward_warnings = score_warnings(spec.objectives, batch, columns)
         return [
             Response(
                 prompt=last_question(batch.prompts[row].messages),
                 response=batch.responses[row],
                 rewards=[None if math.isnan(column[row]) else column[row] for column in columns],
-                kl=rollout.kl,
+                kl=kl,
                 tokens=len(batch.token_ids[row]),
                 truncated=batch.truncated[row],
-                repetitive=is_repetitive(batch.token_ids[row]),
+                repetitive=repetitive[row] if repetitive else is_repetitive(batch.token_ids[row]),
             )
-            for row, rollout in enumerate(rollouts)
+            for row, kl in enumerate(kls)
         ]

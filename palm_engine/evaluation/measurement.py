@@ -19,7 +19,7 @@ def is_empty(text: str) -> bool:
     return not any(character.isalnum() for character in text)
 
 
-def is_repetitive(token_ids: Sequence[int]) -> bool:
+def is_repetitive(token_ids: Sequence[int] | Sequence[str]) -> bool:
     """Over half of its runs of three tokens have come before."""
     triples = list(zip(token_ids, token_ids[1:], token_ids[2:], strict=False))
     return len(triples) >= 4 and 2 * len(set(triples)) < len(triples)
@@ -34,7 +34,7 @@ def by_prompt(
     """
     shape = (-1, per_prompt, len(calibration.units))
     scores = scores_of(responses)
-    kl = np.array([response.kl for response in responses]).reshape(-1, per_prompt).mean(axis=1)
+    kl = np.array([response.kl or 0.0 for response in responses]).reshape(-1, per_prompt).mean(axis=1)
     values = calibration.scaled(scores).reshape(shape).mean(axis=1)
     return filled(scores).reshape(shape).mean(axis=1), values - beta * kl[:, None]
 
@@ -46,7 +46,7 @@ def measure(responses: list[Response], per_prompt: int, calibration: Calibration
     return Measurement(
         rewards=_rounded(rewards.mean(axis=0), 9),
         errors=_rounded(rewards.std(axis=0, ddof=1) / np.sqrt(len(rewards)), 4),
-        kl=_mean([response.kl for response in responses]),
+        kl=None if responses[0].kl is None else _mean([response.kl or 0.0 for response in responses]),
         values=_rounded(values.mean(axis=0), 9),
         blocks=[_rounded(values[block::blocks].mean(axis=0), 6) for block in range(blocks)],
         mean_tokens=_mean([response.tokens for response in responses]),

@@ -3,7 +3,7 @@
 They lie in `results/<evaluation>/`: in parts while it goes on, and in `responses.json` once it is finished.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import replace
 
 from palm_engine.core.digests import digest
@@ -14,6 +14,9 @@ from palm_engine.spec.base import Affects
 from palm_engine.store import Store, responses_key
 
 _PART = "part-"
+
+AddKeys = Callable[[str, list[Response]], list[Response]]
+"""Completes the responses of a result that has no keys."""
 
 
 def response_key(prompt: Prompt, sample: int) -> str:
@@ -29,15 +32,18 @@ def sampling_name(spec: PortfolioSpec) -> str:
     return digest(evaluation.max_tokens or training.max_tokens, temperature, others)
 
 
-def stored_responses(
-    store: Store, policy: str, sampling: str, with_keys: Callable[[str, list[Response]], list[Response]]
-) -> dict[str, Response]:
-    """By key, from all of the policy's evaluations. `with_keys` completes those that the first release stored."""
+def keyed(prompts: Iterable[Prompt], samples: int) -> dict[str, Prompt]:
+    return {response_key(prompt, sample): prompt for prompt in prompts for sample in range(samples)}
+
+
+def stored_responses(store: Store, policy: str, sampling: str, add_keys: AddKeys | None = None) -> dict[str, Response]:
+    """By key, from all of the policy's evaluations."""
     found: dict[str, Response] = {}
     for result, stored in _files(store, policy):
-        if stored.sampling in (sampling, ""):
-            responses = stored.responses if stored.sampling else with_keys(result, stored.responses)
-            found = {response.key: response for response in responses} | found
+        if stored.sampling == sampling:
+            found = {response.key: response for response in stored.responses} | found
+        elif add_keys and not stored.sampling:
+            found = {response.key: response for response in add_keys(result, stored.responses)} | found
     return found
 
 
@@ -56,5 +62,7 @@ def _files(store: Store, policy: str) -> Iterator[tuple[str, Responses]]:
     for result in store.names("results"):
         for name in store.names(f"results/{result}") if result.startswith(f"{policy}-") else ():
             key = f"results/{result}/{name}"
-            if (name.startswith(_PART) or key == responses_key(result)) and (stored := store.read(key, Responses)):
+            if (name.startswith(_PART) or key == responses_key(result)) and (
+                stored := store.read_if_whole(key, Responses)
+            ):
                 yield result, stored

@@ -31,24 +31,40 @@ def kl_divergence(log_probs: torch.Tensor, reference_log_probs: torch.Tensor) ->
 
 @torch.no_grad()  # type: ignore[untyped-decorator]
 def score(
-    policy: Any, reference: Any, prompts: Sequence[Tokens], responses: Sequence[Sequence[int]], temperature: float = 1.0
+    policy: Any,
+    reference: Any,
+    prompts: Sequence[Tokens],
+    responses: Sequence[Sequence[int]],
+    temperature: float = 1.0,
+    reference_prompts: Sequence[Tokens] | None = None,
 ) -> list[tuple[list[float], list[float], float]]:
     """For each response: its tokens' log-probabilities under the policy and under the reference, and its KL."""
     scored = {}
     for rows in _batches(policy, prompts, responses):
-        start, width = max(len(prompts[row]) for row in rows), max(len(responses[row]) for row in rows)
-        padded = [
-            [-1] * (start - len(prompts[row])) + [*prompts[row], *responses[row]] + [-1] * (width - len(responses[row]))
-            for row in rows
-        ]
-        ids = torch.tensor(padded, device=policy.device)
-        own, base = (_log_probs(model, ids[:, :-1], width, temperature) for model in (policy, reference))
-        tokens = ids[:, start:]
+        width = max(len(responses[row]) for row in rows)
+        ids, reference_ids = (
+            torch.tensor(_padded(each, responses, rows, width), device=policy.device)
+            for each in (prompts, reference_prompts or prompts)
+        )
+        own = _log_probs(policy, ids[:, :-1], width, temperature)
+        base = _log_probs(reference, reference_ids[:, :-1], width, temperature)
+        tokens = ids[:, -width:]
         kls = (kl_divergence(own, base) * (tokens >= 0)).sum(dim=1).tolist()
         own, base = (each.gather(-1, tokens.clamp(min=0)[..., None])[..., 0].tolist() for each in (own, base))
         for at, row in enumerate(rows):
             scored[row] = own[at][: len(responses[row])], base[at][: len(responses[row])], kls[at]
     return [scored[row] for row in range(len(prompts))]
+
+
+def _padded(
+    prompts: Sequence[Tokens], responses: Sequence[Sequence[int]], rows: list[int], width: int
+) -> list[list[int]]:
+    """All responses start in one column, with -1 before the prompts and after them."""
+    start = max(len(prompts[row]) for row in rows)
+    return [
+        [-1] * (start - len(prompts[row])) + [*prompts[row], *responses[row]] + [-1] * (width - len(responses[row]))
+        for row in rows
+    ]
 
 
 def _log_probs(model: Any, ids: torch.Tensor, width: int, temperature: float) -> torch.Tensor:

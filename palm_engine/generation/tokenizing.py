@@ -2,6 +2,7 @@
 
 import inspect
 import json
+from collections.abc import Sequence
 from dataclasses import dataclass
 from datetime import date
 from functools import lru_cache
@@ -93,7 +94,11 @@ def _fitting(
 
 @lru_cache(maxsize=2)
 def _tokenized(tokenizer: Any, store: str, digest: str, variables_json: str) -> list[TokenizedPrompt]:
-    prompts, variables = stored_prompts(Store(store), digest), json.loads(variables_json)
+    return tokenize(tokenizer, stored_prompts(Store(store), digest), json.loads(variables_json))
+
+
+def tokenize(tokenizer: Any, prompts: Sequence[Prompt], variables: dict[str, Any]) -> list[TokenizedPrompt]:
+    """`variables` are for the chat template."""
     if taken := sorted(variables.keys() & {"messages", *inspect.signature(tokenizer.apply_chat_template).parameters}):
         raise InputError(f"prompts.chatTemplateKwargs: {taken[0]} is not a template variable; remove it")
     variables = {"strftime_now": _TEMPLATE_DATE.strftime} | variables

@@ -58,6 +58,10 @@ class StoredAnswers:
             if stored := store.read(f"{folder}/{name}", _Answers):
                 self._answers.update(stored.answers)
 
+    @property
+    def refused(self) -> set[str]:
+        return {name for answer in self._answers.values() for name in answer.refused}
+
     def get(self, request: str) -> Answer | None:
         return self._answers.get(request)
 

@@ -16,7 +16,7 @@ from palm_engine.inputs.memory import (
     evaluation_needs,
     training_needs,
 )
-from palm_engine.inputs.model_shape import ModelShape, context_of, longrope_switch
+from palm_engine.inputs.model_shape import ModelShape, context_of, longrope_notes, longrope_switch
 from palm_engine.spec import Model, PortfolioSpec
 
 ReadConfig = Callable[[Model, str], Mapping[str, Any] | None]
@@ -35,6 +35,8 @@ class Feasibility:
 
 def assess(spec: PortfolioSpec, read: ReadConfig, longest_prompt: int | None = None) -> Feasibility:
     """Raises InputError for what cannot work."""
+    if not spec.has_model:
+        return Feasibility([])
     config = read(spec.model, "config.json") or {}
     context, response = context_of(config), max(spec.training.max_tokens, spec.evaluation.max_tokens or 0)
     if context and response >= context:
@@ -42,7 +44,7 @@ def assess(spec: PortfolioSpec, read: ReadConfig, longest_prompt: int | None = N
         raise InputError(
             f"{section}.maxTokens: {response} leave no room for a prompt in the model's context ({context})"
         )
-    notes = serving_notes(spec, read)
+    notes = serving_notes(spec, read) + longrope_notes(spec, longrope_switch(config))
     models = [spec.model, *(objective.model for objective in spec.objectives if objective.model)]
     shapes = [ModelShape.of(read(model, "config.json") or {}) for model in models]
     if unknown := [model.name for model, shape in zip(models, shapes, strict=True) if shape is None]:
@@ -58,9 +60,11 @@ def assess(spec: PortfolioSpec, read: ReadConfig, longest_prompt: int | None = N
 
 
 def serving_notes(spec: PortfolioSpec, read: ReadConfig) -> list[str]:
+    if not spec.has_model:
+        return []
     config, notes = read(spec.model, "config.json") or {}, []
     adapters: dict[str, Mapping[str, Any] | None] = {
-        "a trained survivor": {} if spec.training.method == "lora" else None
+        "a trained survivor": {} if spec.trains and spec.training.method == "lora" else None
     }
     for model in (*(policy.model for policy in spec.policies), *(objective.expert for objective in spec.objectives)):
         if model:
@@ -68,11 +72,6 @@ def serving_notes(spec: PortfolioSpec, read: ReadConfig) -> list[str]:
     for name, adapter in adapters.items():
         if adapter is not None and (reason := why_merged(config, adapter)):
             notes.append(f"{reason}, so {name} is merged into the base model, and served by a vLLM of its own")
-    if (switch := longrope_switch(config)) and not (spec.serving.max_model_length or switch + 1) <= switch:
-        notes.append(
-            f"with a longer context than {switch} tokens vLLM scales this model's positions otherwise than training "
-            f"does; set serving.maxModelLength to {switch} or less"
-        )
     return notes
 
 

@@ -12,7 +12,7 @@ _OTHER_WEIGHTS = (".gguf", ".onnx", ".onnx_data", ".h5", ".msgpack", ".ot", ".tf
 
 def download_models(spec: PortfolioSpec, sources: Sources) -> None:
     models = [
-        spec.model,
+        spec.base_model,
         *(objective.model for objective in spec.objectives),
         *(objective.expert for objective in spec.objectives),
         *(policy.model for policy in spec.policies),

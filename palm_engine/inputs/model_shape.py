@@ -4,6 +4,8 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any, Self
 
+from palm_engine.spec import PortfolioSpec
+
 # For each row, drawing a token holds the logits a few times in float32 and twice in float64.
 _BYTES_PER_LOGIT = 32
 
@@ -13,6 +15,15 @@ def context_of(config: Mapping[str, Any]) -> int | None:
     text = config.get("text_config") or config
     longest = longrope_switch(config) or text.get("max_position_embeddings") or text.get("n_positions")
     return longest if type(longest) is int else None
+
+
+def longrope_notes(spec: PortfolioSpec, switch: int | None) -> list[str]:
+    if not switch or (spec.serving.max_model_length or switch + 1) <= switch:
+        return []
+    return [
+        f"with a longer context than {switch} tokens vLLM scales this model's positions otherwise than training "
+        f"does; set serving.maxModelLength to {switch} or less"
+    ]
 
 
 def longrope_switch(config: Mapping[str, Any]) -> int | None:

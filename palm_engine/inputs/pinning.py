@@ -7,13 +7,13 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from palm_engine import rewards
-from palm_engine.core.tasks import Task
 from palm_engine.inputs import hub
 from palm_engine.inputs.adapters import why_merged
 from palm_engine.inputs.configs import read_config
 from palm_engine.inputs.feasibility import serving_notes
 from palm_engine.inputs.fields import naming
 from palm_engine.inputs.fingerprints import fingerprint
+from palm_engine.inputs.model_shape import longrope_switch
 from palm_engine.inputs.models import Use, check_folder, check_snapshot, folder_of
 from palm_engine.inputs.prompt_sets import (
     check_settings,
@@ -42,8 +42,8 @@ class Checked(NamedTuple):
     """In tokens, roughly; None unless every prompt is on this machine."""
 
 
-def pin_sources(workspace: Workspace, task: Task) -> Sources:
-    """Needs no network for what this store has pinned under `task.refresh`. Cheap checks come before slow hashes."""
+def pin_sources(workspace: Workspace, refresh: str = "") -> Sources:
+    """Needs no network for what this store has pinned under `refresh`. Cheap checks come before slow hashes."""
     spec, root, store = workspace.spec, workspace.root, workspace.store
     folders = _check_here(spec, root)
     pins: dict[tuple[str, str | None], Pin] = {}
@@ -57,10 +57,10 @@ def pin_sources(workspace: Workspace, task: Task) -> Sources:
                     if is_start
                     else partial(check_snapshot, use=use)
                 )
-                pin = hub.pin(store, "model", model.name, model.revision, task.refresh, use, check)
+                pin = hub.pin(store, "model", model.name, model.revision, refresh, use, check)
             pins[model.name, model.revision] = Pin(digest=pin.commit, hub=True)
             warnings += pin.warnings
-    prompts = pin_prompts(spec.prompts, root, store, task.refresh, needing_answers(spec), rewards.needs_columns(spec))
+    prompts = pin_prompts(spec.prompts, root, store, refresh, needing_answers(spec), rewards.needs_columns(spec))
     digests = (prompts.train, prompts.evaluation)
     _check_prompts(spec, root, lambda: (prompt for name in digests if name for prompt in stored_prompts(store, name)))
     for field, model, _ in _models(spec):
@@ -78,22 +78,25 @@ def pin_sources(workspace: Workspace, task: Task) -> Sources:
             return Pin(digest=name)
         if objective.model:
             with naming(f"spec.objectives[{place}].model.name"):
-                return with_base(objective.model, pin_of(objective.model), root, store, task.refresh)
+                return with_base(objective.model, pin_of(objective.model), root, store, refresh)
         return Pin(digest=rewards.code_digest(objective, root, store))
 
     def read(model: Model, file: str) -> dict[str, Any] | None:
         pin = pin_of(model)
         return read_config(root, model.model_copy(update={"revision": pin.digest}) if pin.hub else model, file)
 
-    with naming(_START):
-        start = start_pin(spec.model, pin_of(spec.model), _start_use(spec), root, store, task.refresh)
-    config = read(spec.model, "config.json")
+    start, config = Pin(digest=""), None
+    if spec.has_model:
+        with naming(_START):
+            start = start_pin(spec.model, pin_of(spec.model), _start_use(spec), root, store, refresh)
+        config = read(spec.model, "config.json")
     return Sources(
         plain_lora=None if config is None else "text_config" not in config and not why_merged(config, {}),
+        longrope_switch=longrope_switch(config or {}),
         model=start,
         rewards=[reward_pin(place, objective) for place, objective in enumerate(spec.objectives)],
         experts=[pin_of(objective.expert) if objective.expert else None for objective in spec.objectives],
-        policies=[pin_of(policy.model) for policy in spec.policies],
+        policies=[pin_of(policy.model) if policy.model else Pin(digest="") for policy in spec.policies],
         train_prompts=prompts.train,
         evaluation_prompts=prompts.evaluation,
         train_count=prompts.train_count,
@@ -171,11 +174,13 @@ def _start_use(spec: PortfolioSpec) -> Use:
 
 
 def _models(spec: PortfolioSpec) -> Iterator[tuple[str, Model, Use]]:
-    yield _START, spec.model, _start_use(spec)
+    if spec.has_model:
+        yield _START, spec.model, _start_use(spec)
     for index, objective in enumerate(spec.objectives):
         if objective.model:
             yield f"spec.objectives[{index}].model.name", objective.model, "reward"
         if objective.expert:
             yield f"spec.objectives[{index}].expert.name", objective.expert, "policy"
     for index, policy in enumerate(spec.policies):
-        yield f"spec.policies[{index}].model.name", policy.model, "policy"
+        if policy.model:
+            yield f"spec.policies[{index}].model.name", policy.model, "policy"

@@ -3,7 +3,7 @@
 from typing import Any
 
 from palm_engine.core.digests import digest
-from palm_engine.plan.naming import reward_identity
+from palm_engine.policies.names import reward_identity
 from palm_engine.records.reports import Sources
 from palm_engine.spec import PortfolioSpec
 from palm_engine.spec.base import Affects, Section
@@ -18,7 +18,12 @@ def settings_of(spec: PortfolioSpec, sources: Sources) -> dict[str, str]:
         "model": sources.model.digest,
         "prompts.train": sources.train_prompts,
         "prompts.evaluation": sources.evaluation_prompts,
-        "policies": [pin.digest for pin in sources.policies],
+        "policies": [
+            [pin.digest, policy.system, policy.endpoint and policy.endpoint.identity()]
+            if policy.system or policy.endpoint
+            else pin.digest
+            for policy, pin in zip(spec.policies, sources.policies, strict=True)
+        ],
     }
     for index, (objective, pin, expert) in enumerate(
         zip(spec.objectives, sources.rewards, sources.experts, strict=True)
@@ -50,6 +55,11 @@ def changes_between(before: dict[str, str], after: dict[str, str]) -> list[str]:
             changes += [field] * field.endswith("]")
         elif old != new:
             changes.append(field if _HASHED in (old[0], new[0]) else f"{field} from {old} to {new}")
+    objectives = [field for field in after if field.endswith("]")]
+    old_order, new_order = ([side.get(field, "") for field in objectives] for side in (before, after))
+    if old_order != new_order and sorted(old_order) == sorted(new_order):
+        changes = [change for change in changes if change not in objectives]
+        changes.insert(0, "the order of the objectives, which names every run (put it back to keep the stored runs)")
     return changes
 
 

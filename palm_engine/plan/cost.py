@@ -1,9 +1,12 @@
 """What a spec costs in all, and how much of that is left."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 
-from palm_engine.core.oracles import oracle_named
-from palm_engine.plan.runs import Run, fixed_weights, sole_objective
+from palm_engine.plan.runs import Run, Runs
+from palm_engine.policies import Recipe, Recipes
+from palm_engine.policies.recipes import corners, fixed_weights
+from palm_engine.records.reports import Pin, Sources
 from palm_engine.spec import PortfolioSpec
 
 
@@ -15,31 +18,36 @@ class Cost:
     """Otherwise these are upper limits."""
 
 
-def trains_survivors(spec: PortfolioSpec) -> bool:
-    oracle = oracle_named(spec.training.oracle)
-    return not oracle.is_servable or (oracle.is_joint and spec.training.joint.refine_steps > 0)
-
-
 def cost(spec: PortfolioSpec) -> Cost:
-    count, oracle = len(spec.objectives), oracle_named(spec.training.oracle)
-    adaptive = spec.search.strategy == "adaptive"
-    if adaptive:
-        experts, mixtures = set(range(count)), spec.search.max_runs - count
-    else:
-        soles = [sole_objective(weight) for weight in fixed_weights(spec)]
-        mixtures = soles.count(None)
-        experts = (
-            set(range(count)) if mixtures and oracle.uses_experts else {sole for sole in soles if sole is not None}
-        )
-    trained_experts = sum(spec.objectives[index].expert is None for index in experts)
-    candidates = mixtures + trained_experts * oracle.is_joint
-    survivors = min(candidates, spec.selection.max_policies or candidates) if trains_survivors(spec) else 0
-    first_runs = min(1, candidates) if oracle.is_joint else trained_experts + mixtures * (not oracle.uses_experts)
+    recipes, count = Recipes(spec, _unpinned(spec)), len(spec.objectives)
+    # Any different weights cost what those of an adaptive search will.
+    inner = ([1.0 + number, *[1.0] * (count - 1)] for number in range(spec.search.max_runs - count))
+    pool = [recipe for recipe, _ in recipes.pool([*corners(spec), *inner] if spec.is_adaptive else fixed_weights(spec))]
+    survivors = sum(bool(recipe.replacement(recipes) or recipe.refinement(recipes)) for recipe in pool)
+    survivors = min(survivors, spec.selection.max_policies or survivors)
     return Cost(
-        runs=first_runs + survivors,
-        evaluations=1 + len(experts) + mixtures + survivors + len(spec.policies),
-        exact=not adaptive and not survivors,
+        runs=len(_training_runs(pool)) + survivors,
+        evaluations=spec.has_model + len(pool) + survivors,
+        exact=not spec.is_adaptive and not survivors,
     )
+
+
+def _unpinned(spec: PortfolioSpec) -> Sources:
+    """As if each of the user's models had a content of its own."""
+    return Sources(
+        model=Pin(digest=""),
+        rewards=[Pin(digest="")] * len(spec.objectives),
+        experts=[objective.expert and Pin(digest=objective.name) for objective in spec.objectives],
+        policies=[Pin(digest=policy.name) for policy in spec.policies],
+        train_prompts="",
+        evaluation_prompts="",
+        train_count=0,
+        evaluation_count=0,
+    )
+
+
+def _training_runs(recipes: Iterable[Recipe]) -> set[str]:
+    return {each.id for recipe in recipes for each in recipe.lineage() if each.made_by == "train"}
 
 
 @dataclass(frozen=True)
@@ -52,7 +60,10 @@ class Estimate:
 
     def __str__(self) -> str:
         stored, left = self.stored, self.left
-        has = f"The store has {_count(stored.runs, 'trained policy')} and {_count(stored.evaluations, 'evaluation')}."
+        usable = f"{_count(stored.runs, 'trained policy')} and {_count(stored.evaluations, 'evaluation')}"
+        has = f"For this manifest, the store has {usable}."
+        if not (stored.runs or stored.evaluations):
+            has = "None of the store's work can be used for this manifest."
         if not (left.runs or left.evaluations):
             return f"{has} Nothing is left to train or evaluate."
         limit = "" if left.exact else "at most "
@@ -64,27 +75,18 @@ class Estimate:
         return f"{text} Changed: {'; '.join(self.changes)}." if self.changes else text
 
 
-def estimate(
-    spec: PortfolioSpec, runs: list[Run], is_whole: bool, resumes: dict[str, int], changes: list[str]
-) -> Estimate:
+def estimate(all_runs: Runs, runs: list[Run], is_whole: bool, changes: list[str]) -> Estimate:
     """`runs` include the base model's. Unless they are whole, the search or the selection may add more."""
-    trained = {run.task.joint_run or run.task.policy for run in runs if run.task.origin == "grpo" or run.task.joint_run}
-    untrained = [run.task.policy for run in runs if run.task.origin == "grpo" and not _is_made(run)]
-    of_joint = [run for run in runs if run.task.joint_run]
-    if any(run.due and run.due.kind == "train" for run in of_joint) or all(run.failure for run in of_joint):
-        untrained += [run.task.joint_run for run in of_joint[:1]]
-    stored = Cost(len(trained) - len(untrained), sum(run.measurement is not None for run in runs), exact=True)
+    lacking = [each for run in runs if not run.measurement for each in all_runs.lacking(run.recipe)]
+    untrained = dict.fromkeys(each.id for each in lacking if each.made_by == "train")
+    trained = _training_runs(run.recipe for run in runs) - untrained.keys()
+    stored = Cost(len(trained), sum(run.measurement is not None for run in runs), exact=True)
     left = Cost(len(untrained), len(runs) - stored.evaluations, exact=True)
     if not is_whole:
-        total = cost(spec)
+        total = cost(all_runs.recipes.spec)
         more = (total.runs - stored.runs, total.evaluations - stored.evaluations)
         left = Cost(max(left.runs, more[0]), max(left.evaluations, more[1]), exact=False)
-    resumed_steps = [resumes[policy] for policy in untrained if policy in resumes]
-    return Estimate(stored, left, resumed_steps, changes)
-
-
-def _is_made(run: Run) -> bool:
-    return bool(run.measurement or run.awaits_evaluation)
+    return Estimate(stored, left, [step for policy in untrained if (step := all_runs.resumes.get(policy))], changes)
 
 
 def _count(number: int, noun: str) -> str:

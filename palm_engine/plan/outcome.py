@@ -2,29 +2,24 @@
 
 import numpy as np
 
-from palm_engine.plan.cautions import cautions, collapse
-from palm_engine.plan.certificate import why_not_certified
+from palm_engine.inputs.model_shape import longrope_notes
+from palm_engine.plan.cautions import cautions, collapse, why_not_certified
 from palm_engine.plan.pool import Pool
 from palm_engine.plan.runs import Run
 from palm_engine.plan.survivor_names import policy_names
+from palm_engine.policies import JointSlice, Recipes
 from palm_engine.portfolio import gaps, usage
 from palm_engine.portfolio.adaptive import STOP_REASONS
 from palm_engine.portfolio.weights import paper_bounds
 from palm_engine.records.outcome import Gap, Outcome, PaperBounds, Policy
-from palm_engine.records.reports import Choice, Measurement, Sources
+from palm_engine.records.reports import Choice
 from palm_engine.spec import PortfolioSpec
 
 
 def describe(
-    spec: PortfolioSpec,
-    sources: Sources,
-    base: Run,
-    pool: Pool,
-    choice: Choice,
-    stop_reason: str | None,
-    warnings: list[str],
+    recipes: Recipes, base: Run | None, pool: Pool, choice: Choice, stop_reason: str | None, warnings: list[str]
 ) -> Outcome:
-    assert base.measurement
+    spec, sources, of_the_base = recipes.spec, recipes.sources, base and base.measurement
     assert choice.assessment
     chosen = pool.rows(choice.survivors)
     shares = usage.shares(pool.scaled, chosen)
@@ -38,15 +33,16 @@ def describe(
         minimized=[objective.direction == "minimize" for objective in spec.objectives],
         pool=[
             *(
-                _policy(run, pool.scaled[row], share_of.get(row, 0.0), base, choice.assessment.echoing)
+                _policy(spec, run, pool.scaled[row], share_of.get(row, 0.0), base, choice.assessment.echoing)
                 for row, run in enumerate(pool.runs)
             ),
-            *(_disqualified(run, pool, base) for run in pool.disqualified),
+            *(_disqualified(spec, run, pool, base) for run in pool.disqualified),
         ],
         survivors=choice.survivors,
-        base=base.measurement,
-        base_task=base.task.id,
-        base_scaled=pool.scale.apply(np.array([base.measurement.values]))[0].tolist(),
+        base=of_the_base,
+        base_task=base and base.task.id,
+        base_scaled=of_the_base and pool.scale.apply(np.array([of_the_base.values]))[0].tolist(),
+        compares_kl=spec.compares_kl,
         value_range=pool.scale.range.tolist(),
         scale=spec.selection.scale,
         estimates=choice.assessment.estimates,
@@ -61,14 +57,11 @@ def describe(
         stop_reason=_true_stop_reason(spec, stop_reason, certified, bool(doubts)),
         model_revision=sources.model.digest if sources.model.hub else None,
         stored_model=sources.model.stored,
-        joint_run=next((run.task.joint_run for run in pool.runs if run.task.joint_run), None),
+        joint_run=next((run.recipe.run for run in pool.runs if isinstance(run.recipe, JointSlice)), None),
     )
-    reports: list[Sources | Measurement] = [
-        sources,
-        base.measurement,
-        *(policy.measurement for policy in outcome.portfolio),
-    ]
-    from_workers = [warning for report in reports for warning in report.warnings]
+    reports = [sources, of_the_base, *(policy.measurement for policy in outcome.portfolio)]
+    from_workers = [warning for report in reports if report for warning in report.warnings]
+    from_workers += longrope_notes(spec, sources.longrope_switch)
     on_the_label = [f"The gap to any policy is an estimate, not certified: {doubt}." for doubt in doubts if certified]
     unique = dict.fromkeys(warnings + cautions(spec, pool, choice.assessment, outcome) + from_workers + on_the_label)
     names = policy_names(outcome, spec.serving.profile_names)
@@ -86,9 +79,11 @@ def headline(outcome: Outcome) -> str:
     return f"{size}, with {gap}"
 
 
-def _policy(run: Run, scaled: np.ndarray, share: float, base: Run, echoing: dict[str, float]) -> Policy:
+def _policy(
+    spec: PortfolioSpec, run: Run, scaled: np.ndarray, share: float, base: Run | None, echoing: dict[str, float]
+) -> Policy:
     assert run.measurement
-    assert base.measurement
+    base_echoing = echoing.get(base.id, 0.0) if base else 0.0
     return Policy(
         id=run.id,
         task=run.task.id,
@@ -96,14 +91,15 @@ def _policy(run: Run, scaled: np.ndarray, share: float, base: Run, echoing: dict
         weight=run.task.weight,
         scaled=scaled.tolist(),
         share=share,
-        collapse=collapse(run.measurement, base.measurement, echoing.get(run.id, 0.0), echoing.get(base.id, 0.0)),
+        collapse=collapse(run.measurement, base.measurement if base else None, echoing.get(run.id, 0.0), base_echoing),
         measurement=run.measurement,
+        **run.recipe.serving_fields(spec),
     )
 
 
-def _disqualified(run: Run, pool: Pool, base: Run) -> Policy:
+def _disqualified(spec: PortfolioSpec, run: Run, pool: Pool, base: Run | None) -> Policy:
     assert run.measurement
-    policy = _policy(run, pool.scale.apply(run.measurement.values), 0.0, base, {})
+    policy = _policy(spec, run, pool.scale.apply(run.measurement.values), 0.0, base, {})
     return policy.model_copy(update={"misses_floor": True})
 
 
@@ -118,7 +114,7 @@ def _true_stop_reason(
 
 
 def _paper_bounds(spec: PortfolioSpec, pool: Pool) -> PaperBounds | None:
-    if spec.search.strategy != "grid":
+    if spec.search.strategy != "grid" or not spec.trains:
         return None
     # The KL term is inside the scaled values, so the theorem applies to them with no regulariser of its own.
     largest_total = float(pool.scaled.sum(axis=1).max())

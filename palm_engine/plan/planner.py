@@ -2,25 +2,27 @@
 
 from dataclasses import replace
 
+from palm_engine.compat.ledgers import upgraded
 from palm_engine.core.digests import digest
-from palm_engine.core.tasks import LIGHT_KINDS, Task
 from palm_engine.plan.changes import changes_between, settings_of
-from palm_engine.plan.cost import estimate, trains_survivors
-from palm_engine.plan.naming import first_release_pin_id, names_of, pin_task, rounds_of
+from palm_engine.plan.cost import estimate
 from palm_engine.plan.progress import Plan, unfinished
-from palm_engine.plan.quiz import quiz_task
-from palm_engine.plan.runs import Run, Runs, fixed_weights
+from palm_engine.plan.runs import Run, Runs
 from palm_engine.plan.searching import search
 from palm_engine.plan.survivors import plan_survivors
+from palm_engine.policies.names import names_of
+from palm_engine.policies.recipes import fixed_weights
 from palm_engine.records.ledger import Ledger
 from palm_engine.records.outcome import Outcome
 from palm_engine.records.reports import Failure, Inventory, Sources
 from palm_engine.spec import PortfolioSpec
+from palm_engine.tasks import PinSources, PrepareQuiz, TakeInventory, Task
+from palm_engine.tasks.evaluate import rounds_of
 
 
 def plan(spec: PortfolioSpec, ledger: Ledger, refresh: str = "") -> Plan:
-    pin = pin_task(spec, refresh)
-    ledger = _with_pin_renamed(_for_this_store(spec, ledger), first_release_pin_id(spec, refresh), pin.id)
+    pin = PinSources.of(spec, refresh)
+    ledger = upgraded(_for_this_store(spec, ledger), spec, pin)
     sources = ledger.reports.get(pin.id)
     if not isinstance(sources, Sources):
         return _preparing(spec, ledger, pin, "Pinning the model, rewards and prompts")
@@ -31,18 +33,21 @@ def plan(spec: PortfolioSpec, ledger: Ledger, refresh: str = "") -> Plan:
     runs = Runs(spec, sources, ledger, inventory, rounds.first if rounds else None)
     planned = _plan_runs(spec, sources, ledger, runs, inventory)
     if spec.serving.quiz and spec.serving.enabled and planned.outcome:
-        task = quiz_task(planned.outcome, sources, runs.base().task.calibration)
-        planned = _with_quiz(planned, planned.outcome, task)
+        quiz = PrepareQuiz.of(planned.outcome, sources, runs.recipes.names.calibration)
+        planned = _with_quiz(planned, planned.outcome, quiz)
     if inventory:
         return planned
-    weights = ledger.weights.get(runs.key, [])
-    reason = "the store may have some of the work already"
-    sizes = rounds.sizes if rounds else None
-    task = Task(id=inventory_id, kind="inventory", reason=reason, sources=sources, weights=weights, rounds=sizes)
-    if any(due.kind not in LIGHT_KINDS for due in planned.due):
+    task = TakeInventory(
+        id=inventory_id,
+        reason="the store may have some of the work already",
+        sources=sources,
+        weights=ledger.weights.get(runs.key, []),
+        rounds=rounds.sizes if rounds else [],
+    )
+    if any(not due.needs.is_light for due in planned.due):
         return _preparing(spec, ledger, task, "Looking for finished work in the store")
-    # The task also tells the store an adaptive search's weights, which the first release kept in the ledger alone.
-    if spec.search.strategy == "adaptive" and task.id not in ledger.reports:
+    # The task also tells the store an adaptive search's weights, which may be in the ledger alone.
+    if (spec.is_adaptive or ledger.is_unchecked) and task.id not in ledger.reports:
         return replace(planned, due=[*planned.due, task])
     return planned
 
@@ -67,24 +72,16 @@ def _for_this_store(spec: PortfolioSpec, ledger: Ledger) -> Ledger:
     return ledger.model_copy(update={"store": store, **forgotten})
 
 
-def _with_pin_renamed(ledger: Ledger, old: str, new: str) -> Ledger:
-    """To pin again after an upgrade could find changed files, and so train again."""
-    if old == new or old not in ledger.reports:
-        return ledger
-    reports = dict(ledger.reports)
-    reports.setdefault(new, reports.pop(old))
-    return ledger.model_copy(update={"reports": reports})
-
-
 def _inventory_content(spec: PortfolioSpec, sources: Sources) -> object:
     given = [pin and pin.digest for pin in (*sources.experts, *sources.policies)]
     rounds = rounds_of(spec, sources)
     searched = spec.training.oracle, spec.search.changed() | spec.training.joint.changed()
+    given += [digest(p.system, p.endpoint and p.endpoint.identity()) for p in spec.policies if p.system or p.endpoint]
     return names_of(spec, sources).model_dump(), *searched, given, rounds.sizes if rounds else None
 
 
 def _expected_runs(spec: PortfolioSpec) -> int:
-    weights = spec.search.max_runs if spec.search.strategy == "adaptive" else len(fixed_weights(spec))
+    weights = spec.search.max_runs if spec.is_adaptive else len(fixed_weights(spec))
     return weights + len(spec.policies)
 
 
@@ -98,22 +95,23 @@ def _plan_runs(spec: PortfolioSpec, sources: Sources, ledger: Ledger, runs: Runs
     """The plan of the runs, with what is left to do and which edits caused it."""
     searched = search(spec, runs, ledger, inventory.weights if inventory else [])
     pool, base = runs.pool(searched.weights), runs.base()
-    is_open = spec.search.strategy == "adaptive" and not searched.stop_reason
-    if not base.measurement:
+    is_open = spec.is_adaptive and not searched.stop_reason
+    if base and not base.measurement:
         planned = _preparing(spec, searched.ledger, base.task, "Calibrating the rewards on the base model")
         planned = replace(planned, runs=pool)
     else:
         total = max(len(pool), _expected_runs(spec)) if is_open else len(pool)
         planned = unfinished(spec, searched.ledger, pool, total) or plan_survivors(
-            spec, searched.ledger, runs, sources, pool, searched.stop_reason
+            spec, searched.ledger, runs, pool, searched.stop_reason
         )
 
     settings = settings_of(spec, sources)
     is_edited = settings != ledger.settings
     changes = changes_between(ledger.settings, settings) if is_edited else ledger.changes
     has_survivors = planned.outcome is not None or len(planned.runs) > len(pool)
-    is_whole = not is_open and (has_survivors or not trains_survivors(spec))
-    left = estimate(spec, [base, *planned.runs], is_whole, inventory.resumes if inventory else {}, changes)
+    trains_survivors = any(r.recipe.replacement(runs.recipes) or r.recipe.refinement(runs.recipes) for r in pool)
+    is_whole = not is_open and (has_survivors or not trains_survivors)
+    left = estimate(runs, [base, *planned.runs] if base else planned.runs, is_whole, changes)
     update: dict[str, object] = {"settings": settings, "changes": changes}
     if is_edited and (ledger.settings or planned.due):
         update["estimate"] = str(left)

@@ -3,12 +3,12 @@
 from dataclasses import dataclass, field
 from typing import Literal
 
-from palm_engine.core.tasks import Task
 from palm_engine.plan.cost import Estimate
 from palm_engine.plan.runs import Run
 from palm_engine.records.ledger import Ledger
 from palm_engine.records.outcome import Outcome
 from palm_engine.spec import PortfolioSpec
+from palm_engine.tasks import Task
 
 
 @dataclass(frozen=True)

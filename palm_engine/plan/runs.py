@@ -1,33 +1,38 @@
-"""The runs that a spec asks for: which weights, and which task turns each into a policy."""
+"""How far the ledger has each policy of a spec, and which task comes next for it."""
 
-from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 
-import numpy as np
-
 from palm_engine.core.digests import digest
-from palm_engine.core.oracles import making, oracle_named
-from palm_engine.core.tasks import Task
-from palm_engine.plan.naming import Namer, canonical, on_first_prompts, shorter_runs
-from palm_engine.portfolio.weights import grid_weights, random_weights, uniform_weights
+from palm_engine.policies import Recipe, Recipes, Trained
 from palm_engine.records.ledger import Ledger
-from palm_engine.records.reports import Failure, Inventory, Measurement, Pin, Sources
-from palm_engine.spec import Model, PortfolioSpec
+from palm_engine.records.reports import Failure, Inventory, Measurement, Sources, policy_of
+from palm_engine.spec import PortfolioSpec
+from palm_engine.tasks import Calibrate, Derive, Evaluate, Task, Train
+from palm_engine.tasks.inventory import shorter_recipes, shorter_runs
 
 
 @dataclass(frozen=True)
 class Run:
     task: Task
-    """The evaluation of its policy, which is its last task."""
+    """The evaluation of its policy, which is its last task. Among a plan's failures, any task."""
     report: Measurement | Failure | None
     name: str = ""
-    """The user's name for a policy that they gave."""
+    """The user's name for a policy that they listed."""
     due: Task | None = None
-    """Its next task; None once it has a report, and while it waits for the experts."""
+    """Its next task; None once it has a report, and while an expert that it needs has failed."""
 
     @property
     def id(self) -> str:
         return self.name or self.task.policy or self.task.id
+
+    @property
+    def evaluation(self) -> Evaluate:
+        assert isinstance(self.task, Evaluate)
+        return self.task
+
+    @property
+    def recipe(self) -> Recipe:
+        return self.evaluation.recipe
 
     @property
     def measurement(self) -> Measurement | None:
@@ -42,34 +47,7 @@ class Run:
         return self.due is not None and self.due.kind == "evaluate"
 
 
-def fixed_weights(spec: PortfolioSpec) -> list[list[float]]:
-    """The distinct weights of every strategy but `adaptive`, which has none in advance."""
-    search, count = spec.search, len(spec.objectives)
-    weights: Iterable[Sequence[float]]
-    match search.strategy:
-        case "grid":
-            weights = grid_weights(count, search.mu, search.alpha).tolist()
-        case "uniform":
-            weights = uniform_weights(count, search.max_runs, search.seed).tolist()
-        case "random":
-            weights = random_weights(count, search.max_runs, search.seed).tolist()
-        case _:
-            weights = search.weights
-    return distinct(weights)
-
-
-def distinct(weights: Iterable[Sequence[float]]) -> list[list[float]]:
-    return list({tuple(canonical(weight)): list(weight) for weight in weights}.values())
-
-
-def sole_objective(weight: Sequence[float]) -> int | None:
-    used = [index for index, share in enumerate(weight) if share > 0]
-    return used[0] if len(used) == 1 else None
-
-
 class Runs:
-    """The run for each weight, made as `training.oracle` says, and how far the ledger has it."""
-
     def __init__(
         self,
         spec: PortfolioSpec,
@@ -79,96 +57,85 @@ class Runs:
         first_prompts: int | None = None,
     ) -> None:
         """With `first_prompts`, policies are evaluated in rounds, and a run ends with the first."""
-        self.first_prompts = first_prompts
-        self._spec, self._sources, self._reports = spec, sources, ledger.reports
-        self._namer = Namer(spec, sources, inventory.names if inventory else None)
-        self.names = self._namer.names
-        self._shorter_setups = inventory.shorter_setups if inventory else {}
-        # A policy that was evaluated with any settings is in the store.
-        measured = (task for task, report in ledger.reports.items() if isinstance(report, Measurement))
-        self._stored = {*ledger.policies, *(task.partition("-")[0] for task in measured)}
-        self.joint = self._resuming(self._namer.joint()) if oracle_named(spec.training.oracle).is_joint else None
-        """The task that trains the joint run, if the oracle has one."""
-        self.expert_weights: list[list[float]] = np.eye(len(spec.objectives)).tolist()
-        self._experts = [self._expert(index, weight) for index, weight in enumerate(self.expert_weights)]
-        self._has_experts = all(expert.measurement or expert.awaits_evaluation for expert in self._experts)
-        self.key = digest(spec.training.oracle, [expert.task.policy for expert in self._experts])
+        self.first_prompts, self._reports = first_prompts, ledger.reports
+        self.lost = set(inventory.lost if inventory else ())
+        self.resumes = inventory.resumes if inventory else {}
+        # A policy that was evaluated with any settings is in the store, unless the store says otherwise.
+        measured = (policy_of(task) for task, report in ledger.reports.items() if isinstance(report, Measurement))
+        known = {*ledger.policies, *measured}
+        self._stored = known - self.lost
+        names = inventory.names if inventory else None
+        self.recipes = Recipes(spec, sources, names, known | self.lost | self.resumes.keys())
+        self._shorter = shorter_recipes(self.recipes, inventory.shorter_setups if inventory else {})
+        self._making: dict[str, Task] = {}
+        self.key = digest(spec.training.oracle, [expert.id for expert in self.recipes.experts])
 
-    def base(self) -> Run:
-        return self._run(self._namer.base())
+    def base(self) -> Run | None:
+        base = self.recipes.base
+        return self._reported(Calibrate.of(self.recipes, base, self.first_prompts)) if base else None
 
-    def trained(self, weight: Sequence[float]) -> Run:
-        return self._run(self._namer.trained(weight))
-
-    def refined(self, run: Run) -> Run | None:
-        """What is trained further from this policy if it survives."""
-        wanted = run.task.joint_run and self._spec.training.joint.refine_steps
-        return self._run(self._namer.refined(run.task)) if wanted else None
-
-    def at(self, weight: Sequence[float]) -> Run:
-        if (objective := sole_objective(weight)) is not None:
-            return self._experts[objective]
-        if not oracle_named(self._spec.training.oracle).uses_experts:
-            return self._learnt(weight)
-        run = self._run(self._namer.mixed(self._spec.training.oracle, weight, [each.task for each in self._experts]))
-        return run if self._has_experts else replace(run, due=None)
+    def at(self, weight: list[float]) -> Run:
+        return self.of(self.recipes.at(weight))
 
     def pool(self, weights: list[list[float]]) -> list[Run]:
-        """The weights' runs, with the experts that they need and the policies that the user gave."""
-        runs = [self.at(weight) for weight in weights]
-        experts = self._experts if any(run.task.experts for run in runs) else []
-        given = [
-            replace(self._given(index, policy.model, pin), name=policy.name)
-            for index, (policy, pin) in enumerate(zip(self._spec.policies, self._sources.policies, strict=True))
-        ]
-        return list({run.task.id: run for run in experts + runs + given}.values())
+        return [self.of(recipe, name) for recipe, name in self.recipes.pool(weights)]
+
+    def of(self, recipe: Recipe, name: str = "") -> Run:
+        run = self._reported(Evaluate.of(self.recipes, recipe, self.first_prompts), name)
+        if run.measurement:
+            return replace(run, report=recipe.located(run.measurement, self.recipes.spec, self.recipes.sources))
+        return run if run.report else self.unmade(run) or run
 
     def continued(self, run: Run, prompts: int | None) -> Run:
         """A measured run in a later round of evaluation."""
         if not (prompts and run.measurement) or prompts == self.first_prompts:
             return run
         reason = "the gap bound is above its target, and the policy still matters"
-        task = on_first_prompts(run.task, self.names, prompts).model_copy(update={"kind": "evaluate", "reason": reason})
-        report = self._reports.get(task.id)
+        later = self._reported(Evaluate.of(self.recipes, run.recipe, prompts, reason), run.name)
+        if later.measurement:
+            return replace(later, report=later.measurement.model_copy(update={"artifact": run.measurement.artifact}))
+        return (later.due and self.unmade(later)) or later
+
+    def unmade(self, run: Run) -> Run | None:
+        """The run as one that waits for its parameters; None if the store has all that it needs."""
+        if not (lacking := self.lacking(run.recipe)):
+            return None
+        for recipe in lacking:
+            if isinstance(failure := self._reports.get(recipe.id), Failure):
+                # An expert is in the pool, where its failure is counted once.
+                return Run(run.task, failure if recipe is run.recipe or not recipe.weight else None, run.name)
+        results = (self.recipes.names.result(need.id, self.first_prompts) for need in run.recipe.needs)
+        if any(isinstance(self._reports.get(result), Failure) for result in results):
+            return Run(run.task, None, run.name)
+        return Run(run.task, None, run.name, self._task_that_makes(lacking[0]))
+
+    def lacking(self, recipe: Recipe) -> list[Recipe]:
+        """What must be stored before this policy can answer, in the order in which it is made."""
+        if recipe.made_by and recipe.id in self._stored:
+            return []
+        return [each for need in recipe.needs for each in self.lacking(need)] + ([recipe] if recipe.made_by else [])
+
+    def _reported(self, evaluation: Evaluate, name: str = "") -> Run:
+        report, spec = self._reports.get(evaluation.id), self.recipes.spec
         if isinstance(report, Measurement):
-            report = report.model_copy(update={"artifact": run.measurement.artifact})
-        return (
-            Run(task, report, run.name)
-            if isinstance(report, Measurement | Failure)
-            else Run(task, None, run.name, task)
-        )
+            return Run(evaluation, report if spec.compares_kl else report.without_kl(spec.training.beta), name)
+        return Run(evaluation, report, name) if isinstance(report, Failure) else Run(evaluation, None, name, evaluation)
 
-    def _expert(self, objective: int, weight: list[float]) -> Run:
-        model, pin = self._spec.objectives[objective].expert, self._sources.experts[objective]
-        return self._given(objective, model, pin, weight) if model and pin else self._learnt(weight)
-
-    def _learnt(self, weight: Sequence[float]) -> Run:
-        """By a run of its own, or by the joint run, which is then its next task until the store has that."""
-        if not self.joint:
-            return self.trained(weight)
-        run = self._run(self._namer.from_joint(weight))
-        if not run.due or run.due.kind != "derive" or self.joint.id in self._stored:
-            return run
-        failure = self._reports.get(self.joint.id)
-        return Run(run.task, failure) if isinstance(failure, Failure) else replace(run, due=self.joint)
-
-    def _given(self, index: int, model: Model, pin: Pin, weight: Sequence[float] | None = None) -> Run:
-        """Its result is named by its content, so the place that the result gives may be an earlier one."""
-        run = self._run(self._namer.given(index, pin, weight))
-        if not (run.measurement and run.measurement.artifact and not run.measurement.artifact.stored):
-            return run
-        artifact = run.measurement.artifact.model_copy(update={"location": model.name})
-        return replace(run, report=run.measurement.model_copy(update={"artifact": artifact}))
-
-    def _run(self, task: Task) -> Run:
-        if self.first_prompts:
-            task = on_first_prompts(task, self.names, self.first_prompts)
-        for report in (self._reports.get(task.id), self._reports.get(task.policy)):
-            if isinstance(report, Measurement | Failure):
-                return Run(task, report)
-        due = None if task.policy in self._stored else making(task)
-        return Run(task, None, due=self._resuming(due) if due else task)
-
-    def _resuming(self, task: Task) -> Task:
-        shorter = task.kind == "train" and shorter_runs(task, self._spec, self._shorter_setups)
-        return task.model_copy(update={"shorter_runs": shorter}) if shorter else task
+    def _task_that_makes(self, recipe: Recipe) -> Task:
+        if recipe.id not in self._making:
+            names, is_lost = self.recipes.names, recipe.id in self.lost
+            reason = "the store has no policy for this weight"
+            fields: dict[str, object] = {
+                "id": recipe.id,
+                "reason": reason if recipe.weight else "every weight's policy is derived from this run",
+                "sources": self.recipes.sources,
+                "recipe": recipe,
+                "names": names,
+                "result": names.result(recipe.id, self.first_prompts) if recipe.weight else "",
+            }
+            if is_lost:
+                fields |= {"is_lost": True, "reason": "its parameters in the store are missing or damaged"}
+            if isinstance(recipe, Trained):
+                fields["shorter_runs"] = shorter_runs(recipe, self._shorter)
+            self._making[recipe.id] = (Train if recipe.made_by == "train" else Derive).model_validate(fields)
+        return self._making[recipe.id]

@@ -4,8 +4,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from palm_engine.compat.ledgers import with_search_renamed
 from palm_engine.core.digests import digest
-from palm_engine.plan.runs import Runs, distinct, fixed_weights
+from palm_engine.plan.runs import Runs
+from palm_engine.policies.recipes import distinct, fixed_weights
 from palm_engine.records.ledger import Ledger
 from palm_engine.spec import PortfolioSpec
 
@@ -20,12 +22,13 @@ class Searched:
 def search(spec: PortfolioSpec, all_runs: Runs, ledger: Ledger, in_store: list[list[float]]) -> Searched:
     """`in_store` are weights with stored runs. An adaptive search that has lost its ledger goes on from them."""
     known = ledger.weights.get(all_runs.key, [])
-    if spec.search.strategy == "adaptive":
+    if spec.is_adaptive:
         return _adapt(spec, all_runs, ledger, known or in_store)
     weights = fixed_weights(spec)
     # Remembered so that a later switch to adaptive search builds on these runs.
-    measured = [weight for weight in weights if all_runs.at(weight).measurement]
-    return Searched(weights, _remember(ledger, all_runs, distinct(known + measured)))
+    remembered = set(map(tuple, known))
+    new = [weight for weight in weights if tuple(weight) not in remembered and all_runs.at(weight).measurement]
+    return Searched(weights, _remember(ledger, all_runs, distinct(known + new)) if new else ledger)
 
 
 def _adapt(spec: PortfolioSpec, all_runs: Runs, ledger: Ledger, known: list[list[float]]) -> Searched:
@@ -34,16 +37,13 @@ def _adapt(spec: PortfolioSpec, all_runs: Runs, ledger: Ledger, known: list[list
     runs = [(weight, all_runs.at(weight)) for weight in known]
     pending = [weight for weight, run in runs if run.report is None]
     failed = [weight for weight, run in runs if run.failure]
-    ledger, finished = _remember(ledger, all_runs, known), dict(ledger.finished_searches)
     # Another evaluation gives other values, on which the reason to stop may not hold.
-    first_release_key = digest(all_runs.key, spec.search.max_runs, spec.search.target_gap)
-    search_key = digest(first_release_key, all_runs.names.evaluation)
+    limits = digest(all_runs.key, spec.search.max_runs, spec.search.target_gap)
+    search_key = digest(limits, all_runs.recipes.names.evaluation)
     if all_runs.first_prompts:
         search_key = digest(search_key, all_runs.first_prompts)
-    if earlier := finished.pop(first_release_key, None):
-        finished |= {} if pending else {search_key: earlier}
-        ledger = ledger.model_copy(update={"finished_searches": finished})
-    if reason := finished.get(search_key):
+    ledger = with_search_renamed(_remember(ledger, all_runs, known), limits, search_key, bool(pending))
+    if reason := ledger.finished_searches.get(search_key):
         return Searched(known, ledger, reason)
     # An evaluation is short, and its result may make the next run needless.
     if len(pending) >= spec.jobs.parallelism or any(run.awaits_evaluation for _, run in runs):

@@ -20,7 +20,7 @@ def policy_names(outcome: Outcome, taken: Iterable[str] = ()) -> dict[str, str]:
     names = {}
     # Of two that fit one name, the more one-sided gets it without a number.
     for policy in sorted(outcome.portfolio, key=lambda policy: (min(policy.scaled) - max(policy.scaled), policy.id)):
-        if policy.origin in ("given", "base") and policy.weight is None:
+        if policy.weight is None:
             names[policy.id] = policy.id
             continue
         stem = _describe(policy.scaled, labels)

@@ -13,9 +13,9 @@ from palm_engine.portfolio.cover import (
     greedy_cover,
 )
 from palm_engine.portfolio.gaps import TOLERANCE, Gap, certified_gap, pool_gap
+from palm_engine.portfolio.weights import DEFAULT_EPSILON
 from palm_engine.portfolio.witnesses import Selector
 
-DEFAULT_EPSILON = 0.05
 # The rest of a time limit is for the solver's overshoot and the final gap.
 _SEARCH_PART = 0.9
 _SIZES_SHOWN = 8

@@ -9,6 +9,9 @@ import numpy as np
 from palm_engine.core.errors import InputError
 from palm_engine.portfolio.arrays import Floats, on_simplex
 
+# The gap that the survivors keep to, where neither a gap nor their number is given.
+DEFAULT_EPSILON = 0.05
+
 COUNT_CEILING = 10**300
 MAX_GRID_NUMBERS = 3_000_000
 

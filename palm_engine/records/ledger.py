@@ -15,6 +15,7 @@ from palm_engine.records.reports import (
     QuizQuestions,
     Sources,
     TaskReport,
+    describes,
 )
 
 
@@ -31,6 +32,8 @@ class Ledger(Record):
     """Those whose parameters are in the store."""
     inventory: Inventory | None = None
     """The latest, without the results and policies, which are entered above."""
+    is_unchecked: bool = False
+    """The store is to be looked at again, even if no work is due."""
     weights: dict[str, list[list[float]]] = {}
     """For each training set-up, the weights that were tried or that adaptive search has proposed."""
     finished_searches: dict[str, str] = {}
@@ -48,6 +51,7 @@ class Ledger(Record):
 
     def finished(self, task_id: str, report: TaskReport) -> Self:
         update: dict[str, Any]
+        ledger = self._remade(task_id) if isinstance(report, Completion | Measurement) else self
         match report:
             case Deferral():
                 return self
@@ -62,12 +66,25 @@ class Ledger(Record):
                     "reports": {**self.reports, **report.results},
                     "policies": list(dict.fromkeys([*self.policies, *report.policies])),
                     "inventory": report.model_copy(update={"results": {}, "policies": []}),
+                    "is_unchecked": False,
                 }
             case _:
-                update = {"reports": {**self.reports, task_id: report}}
-        return self.model_copy(update=update)
+                update = {"reports": {**ledger.reports, task_id: report}}
+        return ledger.model_copy(update=update)
 
     def without_failures(self) -> Self:
-        """A retry also asks the store again, as what went wrong may be that a policy has gone from it."""
+        """A retry also asks the store again, as what went wrong may be that something has gone from it."""
         kept = {task_id: report for task_id, report in self.reports.items() if not isinstance(report, Failure)}
-        return self.model_copy(update={"reports": kept, "policies": [], "inventory": None})
+        update: dict[str, Any] = {"reports": kept, "policies": [], "inventory": None, "is_unchecked": True}
+        if self.choice and self.choice.lacks_evidence:
+            # Its survivors still win ties.
+            update["choice"] = self.choice.model_copy(update={"key": ""})
+        return self.model_copy(update=update)
+
+    def _remade(self, policy: str) -> Self:
+        """A lost policy that was made again need not be quite the same, so its results go."""
+        if not self.inventory or policy not in self.inventory.lost:
+            return self
+        inventory = self.inventory.model_copy(update={"lost": [each for each in self.inventory.lost if each != policy]})
+        reports = {result: report for result, report in self.reports.items() if not describes(result, policy)}
+        return self.model_copy(update={"inventory": inventory, "reports": reports})

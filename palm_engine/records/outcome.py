@@ -57,6 +57,8 @@ class Outcome(Record):
     base: Measurement | None = None
     base_task: str | None = None
     base_scaled: list[float] | None = None
+    compares_kl: bool = True
+    """False where a hosted model, which has no KL, has the whole pool compared on rewards alone."""
     value_range: list[float]
     """What min-max scaling divided by."""
     scale: Literal["pool", "front"] = "pool"

@@ -13,7 +13,8 @@ def failure_of(error: Exception, unexpected: str = "WorkerError") -> Failure:
     """`unexpected` is the reason for an error that names none."""
     if isinstance(error, InputError):
         return fitted(Failure(reason="InvalidInput", message=str(error), permanent=True))
-    traceback.print_exception(error)
+    if error.__cause__ or not isinstance(error, RunError):
+        traceback.print_exception(error)
     if isinstance(error, RunError):
         return fitted(Failure(reason=error.reason, message=str(error)))
     reason = "OutOfMemory" if "MemoryError" in type(error).__name__ else unexpected

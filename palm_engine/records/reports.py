@@ -4,6 +4,7 @@ from typing import Annotated, Any, Literal
 
 from pydantic import Field, TypeAdapter, ValidationError
 
+from palm_engine.core.digests import digest
 from palm_engine.records.base import Part, Record, unreadable
 from palm_engine.records.estimates import Estimates
 from palm_engine.records.probe import Probe
@@ -13,6 +14,8 @@ MAX_REPORT_BYTES = 4096
 
 # The exit code of a worker that was told to stop: 128 + SIGTERM.
 STOPPED = 143
+
+SCORES_MISSING = "the store lacks the scores of some policies on each prompt"
 
 
 class Pin(Part):
@@ -41,6 +44,7 @@ class Sources(Record):
 
     kind: Literal["sources"] = "sources"
     model: Pin
+    """With an empty digest where the spec names none; likewise in `policies`."""
     rewards: list[Pin]
     """For each objective: its model, or a hash of its code; an empty digest where there is nothing to pin."""
     experts: list[Pin | None]
@@ -52,6 +56,8 @@ class Sources(Record):
     evaluation_count: int
     plain_lora: bool | None = None
     """The model is text alone, and vLLM has LoRA for it. None where that was not looked at."""
+    longrope_switch: int | None = None
+    """With a longer context than this, vLLM scales the model's positions otherwise than training does."""
     warnings: list[str] = []
 
 
@@ -79,8 +85,8 @@ class Measurement(Record):
     """Mean of each reward, as the reward gives it."""
     errors: list[float]
     """Their standard errors, over prompts."""
-    kl: float
-    """Mean KL from the base model, in nats per response."""
+    kl: float | None
+    """Mean KL from the base model, in nats per response. A hosted model has none."""
     values: list[float]
     """The value vector: mean rewards in the training scale, higher is better, minus β·KL."""
     blocks: list[list[float]]
@@ -114,6 +120,12 @@ class Measurement(Record):
     def served(self) -> Artifact | None:
         return self.servable or self.artifact
 
+    def without_kl(self, beta: float) -> "Measurement":
+        """With values that are rewards alone."""
+        penalty = beta * (self.kl or 0.0)
+        blocks = [[value + penalty for value in block] for block in self.blocks]
+        return self.model_copy(update={"values": [value + penalty for value in self.values], "blocks": blocks})
+
 
 class Failure(Record):
     kind: Literal["failure"] = "failure"
@@ -142,6 +154,24 @@ class Names(Part):
     calibration: str
     evaluation: str
 
+    def result(self, policy: str, prompt_count: int | None = None) -> str:
+        """An evaluation on a slice of the prompts has a result of its own."""
+        return f"{policy}-{digest(self.evaluation, prompt_count)[:8] if prompt_count else self.evaluation}"
+
+
+def policy_of(result: str) -> str:
+    return result.partition("-")[0]
+
+
+def vllm_copy_of(policy: str) -> str:
+    """Names both the copy of a policy that vLLM can load, and the result that describes it."""
+    return f"v{digest(policy)}"
+
+
+def describes(result: str, policy: str) -> bool:
+    """Whether the result holds only for the parameters that the policy had when it was made."""
+    return policy_of(result) in (policy, vllm_copy_of(policy))
+
 
 class Inventory(Record):
     """What the store already has for one spec."""
@@ -157,7 +187,9 @@ class Inventory(Record):
     shorter_setups: dict[str, int] = {}
     """The stored set-ups that differ only in having fewer steps, and those steps."""
     resumes: dict[str, int] = {}
-    """For each unfinished policy, the step from which its run can resume."""
+    """For each policy whose run has started and not ended, the step from which it can resume."""
+    lost: list[str] = []
+    """The policies that have results, and whose parameters are missing or damaged."""
 
 
 class SizeGap(Part):
@@ -199,6 +231,12 @@ class Choice(Record):
     """For rounds: how many prompts each policy is to have answered, where that is more than the first round's."""
     seen: str = ""
     """For rounds: a hash of the results so far. Once `prompts` has led to others, the choice is made again."""
+
+    @property
+    def lacks_evidence(self) -> bool:
+        """Such a choice is never stored, and is made again at the next try."""
+        estimates = self.assessment.estimates if self.assessment else None
+        return estimates is not None and estimates.bound.missing == SCORES_MISSING
 
 
 class QuizQuestion(Part):
@@ -243,7 +281,7 @@ class Response(Part):
     response: str
     rewards: list[float | None]
     """None where the objective does not apply."""
-    kl: float
+    kl: float | None
     tokens: int
     truncated: bool = False
     repetitive: bool = False

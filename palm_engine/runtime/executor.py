@@ -2,8 +2,9 @@
 
 import queue
 import tempfile
+import time
 import uuid
-from collections import Counter
+from collections import Counter, deque
 from collections.abc import Sequence
 from functools import partial
 from pathlib import Path
@@ -22,6 +23,9 @@ from palm_engine.runtime.slots import share_out
 from palm_engine.runtime.worker_process import Advanced, Reported, Worker, stop_workers
 
 _WORKER = (*PYTHON, "-m", "palm_engine.worker")
+# A plan costs time in proportion to the runs. So where many quick tasks are due, a sweep makes about this many plans
+# for each kind of task, and one at least this often.
+_PLANS, _PLAN_SECONDS = 25, 10
 
 
 class Display(Protocol):
@@ -47,7 +51,7 @@ def execute(project: Project, display: Display, refresh: bool = False, worker: S
             display.note(str(planned.estimate))
         for note in serving_notes(project.portfolio.spec, partial(read_config, project.root)):
             display.note(f"Note: {note}.")
-        if worker is _WORKER:
+        if worker is _WORKER and project.portfolio.spec.needs_torch:
             require_extra("train", "palm run", "torch", "trl", "peft")
         events: queue.SimpleQueue[Advanced | Reported] = queue.SimpleQueue()
         workers = _workers(project, worker, Path(scratch), lock, events, display)
@@ -67,7 +71,7 @@ def _workers(
 ) -> list[Worker]:
     spec = project.portfolio.spec
     slots = share_out(spec.jobs, visible_gpus(), usable_cores())
-    for note in slots.notes:
+    for note in slots.notes if spec.needs_torch else ():
         display.note(note)
     spec_file = scratch / "spec.json"
     spec_file.write_text(spec.model_copy(update={"jobs": slots.jobs}).model_dump_json(), encoding="utf-8")
@@ -88,15 +92,17 @@ def _sweep(
 ) -> Plan:
     failures: Counter[str] = Counter()
     deferrals: Counter[str] = Counter()
+    ledger, waiting, reports, planned_at = planned.ledger, None, 0, time.monotonic()
     while planned.due:
-        display.planned(planned)
-        running = {worker.task.id for worker in workers if worker.task}
-        idle = [worker for worker in workers if not worker.task]
-        # What another process is doing comes last. Evaluations come first: they are short, and show results early.
-        waiting = [task for task in planned.due if task.id not in running]
-        waiting.sort(key=lambda task: (deferrals[task.id], task.kind != "evaluate"))
-        for worker, task in zip(idle, waiting, strict=False):
-            worker.start(task)
+        if waiting is None:
+            display.planned(planned)
+            running = {worker.task.id for worker in workers if worker.task}
+            # What another process is doing comes last. Evaluations come first: they are short, and show results early.
+            due = sorted(planned.due, key=lambda task: (deferrals[task.id], task.kind != "evaluate"))
+            waiting = deque(task for task in due if task.id not in running)
+        for worker in workers:
+            if waiting and not worker.task:
+                worker.start(waiting.popleft())
 
         while isinstance(event := events.get(), Advanced):
             display.advanced(event)
@@ -109,7 +115,11 @@ def _sweep(
             will_retry = failures[event.task.id] <= project.portfolio.spec.jobs.retries
         display.reported(event, will_retry)
         if not will_retry:
-            planned = _replan(project, planned.ledger.finished(event.task.id, event.report))
+            ledger, reports = ledger.finished(event.task.id, event.report), reports + 1
+        is_recent = reports * _PLANS < planned.total and time.monotonic() - planned_at < _PLAN_SECONDS
+        if will_retry or not (waiting and is_recent):
+            planned = _replan(project, ledger) if reports else planned
+            ledger, waiting, reports, planned_at = planned.ledger, None, 0, time.monotonic()
     return planned
 
 

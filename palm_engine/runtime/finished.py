@@ -24,7 +24,8 @@ def load(manifest: Path, store: str | None) -> Finished:
     planned = project.draft().plan(project.read_ledger())
     if planned.outcome is None:
         where = f" --store {store}" if store else ""
+        why = f" ({planned.message})" if planned.phase == "Failed" else ""
         raise InputError(
-            f"{manifest} has no finished portfolio in {project.store.url}; run: palm run {manifest}{where}"
+            f"{manifest} has no finished portfolio in {project.store.url}{why}; run: palm run {manifest}{where}"
         )
     return Finished(project.portfolio, planned.outcome, project.store, project.root)

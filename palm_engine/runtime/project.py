@@ -1,21 +1,23 @@
 """A manifest on this machine, with its store and what earlier runs left there."""
 
 import fcntl
+import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from pathlib import Path
 
-from palm_engine.core.tasks import STORE_KINDS
+from palm_engine.compat.ledgers import first_release_pin_id
+from palm_engine.core.errors import InputWarning
 from palm_engine.plan import Plan, plan
 from palm_engine.plan.changes import settings_of
-from palm_engine.plan.naming import first_release_pin_id, pin_task
 from palm_engine.records.ledger import Ledger
 from palm_engine.records.reports import Measurement, Sources
-from palm_engine.runtime.tasks import look_up
+from palm_engine.runtime.performing import report_on
 from palm_engine.spec import Portfolio, load_manifest
 from palm_engine.store import DraftStore, Store
 from palm_engine.store.workspace import Workspace
+from palm_engine.tasks import Needs, PinSources
 
 
 @dataclass(frozen=True)
@@ -47,7 +49,11 @@ class Project:
 
     def read_ledger(self) -> Ledger:
         """The ledger, without the results that have been removed from the store since."""
-        ledger = self.store.read(self.key("ledger.json"), Ledger) or Ledger()
+        key = self.key("ledger.json")
+        if (ledger := self.store.read_if_whole(key, Ledger)) is None and self.store.exists(key):
+            message = "is damaged, so palm run makes it again from the store; if you had used --refresh, use it again"
+            warnings.warn(f"{self.store.url}/{key} {message}", InputWarning, stacklevel=2)
+        ledger = ledger or Ledger()
         stored = set(self.store.names("results"))
         kept = {
             task: report
@@ -73,17 +79,19 @@ class Project:
         if not ledger.settings and isinstance(before, Sources):
             # The first release recorded no settings, but its pins tell which files have changed.
             ledger = ledger.model_copy(update={"settings": settings_of(spec, before)})
-        task = pin_task(spec, ledger.refresh)
-        return ledger.finished(task.id, pin_sources(self._workspace, task))
+        task = PinSources.of(spec, ledger.refresh)
+        return ledger.finished(task.id, pin_sources(self._workspace, task.refresh))
 
     def plan(self, ledger: Ledger) -> Plan:
         """The tasks that need nothing but the store are done here, without a worker."""
         while True:
             planned = plan(self.portfolio.spec, ledger, ledger.refresh)
-            task = next((task for task in planned.due if task.kind in STORE_KINDS), None)
+            task = next((task for task in planned.due if task.needs is Needs.STORE), None)
             if task is None:
                 return planned
-            ledger = planned.ledger.finished(task.id, look_up(self._workspace, task))
+            report = report_on(self._workspace, task)
+            assert report
+            ledger = planned.ledger.finished(task.id, report)
 
     @property
     def _workspace(self) -> Workspace:

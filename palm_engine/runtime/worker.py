@@ -15,13 +15,13 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any, TextIO
 
+from palm_engine.compat.task_format import decode_tasks
 from palm_engine.core.errors import InputError, RunError
 from palm_engine.core.processes import on_sigterm
-from palm_engine.core.task_format import decode_tasks
 from palm_engine.records.pod_logs import report_lines
 from palm_engine.records.reporting import failure_of
 from palm_engine.records.reports import MAX_REPORT_BYTES, STOPPED, BatchReport, Deferral, Failure, Report, TaskReport
-from palm_engine.runtime.tasks import Perform, perform, report_on
+from palm_engine.runtime.performing import Perform, perform, report_on
 from palm_engine.spec import parse_spec
 from palm_engine.store import Store
 from palm_engine.store.workspace import Stopped, Workspace
@@ -84,7 +84,7 @@ def _report(args: argparse.Namespace, line: str, scratch: Path, events: TextIO, 
         reports[task.id] = report
         if isinstance(report, Failure):
             break
-    return BatchReport(reports=reports) if tasks[0].batch else report
+    return BatchReport(reports=reports) if len(tasks[0].parts) > 1 else report
 
 
 def _hand_over(report: Report | None, events: TextIO, file: Path | None) -> None:

@@ -9,11 +9,11 @@ from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 
+from palm_engine.compat.task_format import encode_task
 from palm_engine.core.errors import RunError
 from palm_engine.core.processes import Child
-from palm_engine.core.task_format import encode_task
-from palm_engine.core.tasks import Task
 from palm_engine.records.reports import BatchReport, Failure, TaskReport, parse_report
+from palm_engine.tasks import Task
 
 # Time for a stopped run to write its checkpoint.
 _GRACE_SECONDS = 300

@@ -4,7 +4,8 @@ from typing import Annotated, Literal, Self
 
 from pydantic import ConfigDict, Field, model_validator
 
-from palm_engine.portfolio.weights import describe_count, grid_size
+from palm_engine.core.errors import InputError
+from palm_engine.portfolio.weights import DEFAULT_EPSILON, describe_count, grid_size
 from palm_engine.records.factors import factor_count
 from palm_engine.spec.base import (
     MAX_OBJECTIVES,
@@ -40,6 +41,20 @@ _WEIGHTS_FIT = Rule(
     "!has(self.search.weights) || self.search.weights.all(w, size(w) == size(self.objectives))",
     "search.weights: give each weight one number per objective",
 )
+_HAS_A_MODEL = Rule(
+    "has(self.model) || (self.training.oracle == 'none' && has(self.policies) && "
+    "self.policies.all(p, has(p.endpoint)))",
+    "model: this field is required, unless training.oracle is none and every policy has an endpoint",
+)
+_HAS_PROMPTS = Rule(
+    "(has(self.prompts.train) && size(self.prompts.train) > 0) || "
+    "(self.training.oracle == 'none' && has(self.prompts.evaluation) && size(self.prompts.evaluation) > 0)",
+    "prompts.train: this field is required, unless training.oracle is none and prompts.evaluation is given",
+)
+_HAS_POLICIES = Rule(
+    "self.training.oracle != 'none' || (has(self.policies) && size(self.policies) > 0)",
+    "training.oracle: none trains nothing, so list the policies to choose from under policies",
+)
 _SHARED_NEEDS_LORA = Rule(
     "self.serving.mode != 'shared' || self.training.method == 'lora'",
     "serving.mode: shared serves LoRA adapters; use dedicated, or training.method: lora",
@@ -59,9 +74,10 @@ class PortfolioSpec(Section):
 
     affects = Affects.WORK
 
-    model: Model
+    base_model: Model | None = Field(None, alias="model")
     """The model that every policy starts from, or a LoRA adapter, which is merged into its base. Without a chat
-    template, it needs `prompts.chatTemplate`."""
+    template, it needs `prompts.chatTemplate`. Leave it out if every policy is hosted and
+    nothing is trained."""
     objectives: list[Objective] = Field(min_length=2, max_length=MAX_OBJECTIVES)
     """Two or more things that users weigh against each other."""
     prompts: Prompts
@@ -69,7 +85,7 @@ class PortfolioSpec(Section):
     training: Training = Training()
     evaluation: Evaluation = Evaluation()
     policies: list[GivenPolicy] = Field(default_factory=list, max_length=32)
-    """Models or adapters that you already have. They join the pool without training."""
+    """System messages, hosted models, and models or adapters that you already have. They are not trained."""
     selection: Annotated[Selection, Affects.SELECTION] = Selection()
     jobs: Annotated[Jobs, Affects.JOBS] = Jobs()
     storage: Annotated[Storage, Affects.JOBS] = Storage()
@@ -87,10 +103,54 @@ class PortfolioSpec(Section):
         _DISTINCT_OBJECTIVES,
         _DISTINCT_POLICIES,
         _WEIGHTS_FIT,
+        _HAS_A_MODEL,
+        _HAS_PROMPTS,
+        _HAS_POLICIES,
         _SHARED_NEEDS_LORA,
         _SYSTEM_MESSAGE_EXISTS,
         _SERVER_NEEDS_A_GPU,
     )
+
+    @property
+    def model(self) -> Model:
+        """The base model, for work that cannot do without one."""
+        if self.base_model is None:
+            raise InputError("this needs a base model, and the manifest has no spec.model")
+        return self.base_model
+
+    @property
+    def has_model(self) -> bool:
+        return self.base_model is not None
+
+    @property
+    def needs_torch(self) -> bool:
+        return self.has_model or any(objective.model for objective in self.objectives)
+
+    @property
+    def needs_the_train_extra(self) -> bool:
+        """The user's own code may import any of it, and `correctness` uses its checker of mathematics."""
+        checks_answers = any(each.builtin and each.builtin.name == "correctness" for each in self.objectives)
+        return self.needs_torch or checks_answers or any(objective.python for objective in self.objectives)
+
+    @property
+    def trains(self) -> bool:
+        return self.training.oracle != "none"
+
+    @property
+    def is_adaptive(self) -> bool:
+        return self.trains and self.search.strategy == "adaptive"
+
+    @property
+    def compares_kl(self) -> bool:
+        """A hosted model has no KL, so beside one no policy is charged for its own."""
+        return not any(policy.endpoint for policy in self.policies)
+
+    @property
+    def target_epsilon(self) -> float | None:
+        settings = self.selection
+        if settings.epsilon is not None or settings.max_policies is not None:
+            return settings.epsilon
+        return self.search.mu if settings.method == "greedy" else self.search.target_gap or DEFAULT_EPSILON
 
     @property
     def objective_names(self) -> list[str]:
@@ -117,6 +177,20 @@ class PortfolioSpec(Section):
         return self
 
     @model_validator(mode="after")
+    def _has_what_its_policies_need(self) -> Self:
+        check(self.trains or bool(self.policies), _HAS_POLICIES)
+        check(self.has_model or not (self.trains or any(not each.endpoint for each in self.policies)), _HAS_A_MODEL)
+        check(bool(self.prompts.train or (not self.trains and self.prompts.evaluation)), _HAS_PROMPTS)
+        of_the_base = {
+            "selection.includeBase": self.selection.include_base,
+            "selection.floors[].base": any(floor.base for floor in self.selection.floors),
+            "objectives[].expert": any(objective.expert for objective in self.objectives),
+        }
+        if not self.has_model and (field := next(filter(of_the_base.get, of_the_base), None)):
+            raise ValueError(f"{field} needs a base model; give model, or remove it")
+        return self
+
+    @model_validator(mode="after")
     def _adapter_can_be_served(self) -> Self:
         if self.trained_rank > MAX_RANK:
             factors = self.trained_rank // self.training.lora.rank
@@ -129,6 +203,8 @@ class PortfolioSpec(Section):
     @model_validator(mode="after")
     def _search_is_affordable(self) -> Self:
         search, count = self.search, len(self.objectives)
+        if not self.trains:
+            return self
         if search.strategy == "grid" and (size := grid_size(count, search.mu, search.alpha)) > search.max_runs:
             weights = describe_count(size)
             more = "raise search.maxRuns, " if size <= MAX_RUNS else ""

@@ -54,8 +54,8 @@ class Prompts(Section):
 
     affects = Affects.INPUTS
 
-    train: list[PromptSource] = Field(min_length=1, max_length=16)
-    """The sources of the training prompts, joined in order."""
+    train: list[PromptSource] = Field(default_factory=list, max_length=16)
+    """The sources of the training prompts, joined in order. Only `training.oracle: none` does without them."""
     evaluation: list[PromptSource] = Field(default_factory=list, max_length=16)
     """The sources of the evaluation prompts, joined in order. Without any, some prompts of `train` are held
     out."""

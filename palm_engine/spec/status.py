@@ -74,7 +74,7 @@ class Survivor(_Reported):
     """What it was trained for, in the order of the objectives."""
     rewards: dict[str, float]
     """Its mean reward on each objective, on the evaluation prompts."""
-    kl: float
+    kl: float | None = None
     """Its mean KL from the base model, in nats per response."""
     share: float
     """The part of all preferences for which it is the best survivor."""

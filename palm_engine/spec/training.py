@@ -1,16 +1,11 @@
 """What determines a run's result, and how it is measured."""
 
-from typing import TYPE_CHECKING, Annotated, Literal, Self
+from typing import Annotated, Literal, Self
 
 from pydantic import Field, model_validator
 
-from palm_engine.core.oracles import ORACLE_NAMES
 from palm_engine.spec.base import Affects, Model, Name, Rule, Section, Text, check
-
-if TYPE_CHECKING:
-    OracleName = str
-else:
-    OracleName = Literal[ORACLE_NAMES]
+from palm_engine.spec.endpoints import Endpoint
 
 # The largest that vLLM serves.
 MAX_RANK = 512
@@ -56,10 +51,10 @@ class Training(Section):
 
     affects = Affects.SCALE | Affects.RUNS
 
-    oracle: Annotated[OracleName, Affects.POOL] = "grpo"
+    oracle: Annotated[Literal["grpo", "joint", "mod", "none", "soup"], Affects.POOL] = "grpo"
     """How a weight becomes a policy. `grpo` trains each weight. `mod` and `soup` train one expert per objective:
     `mod` mixes their logits, then trains the survivors with GRPO; `soup` merges their parameters. `joint` trains
-    every weight in one run."""
+    every weight in one run. `none` trains nothing, and chooses among `policies`."""
     method: Annotated[Literal["lora", "full"], Affects.RUNS] = "lora"
     """Train an adapter, or every parameter."""
     lora: Annotated[Lora, Affects.RUNS] = Lora()
@@ -126,10 +121,29 @@ class Evaluation(Section):
     """What draws the responses, in calibration too. `auto` is `vllm` on a GPU that has room for it."""
 
 
+_POLICY_IS_SOMETHING = Rule(
+    "has(self.model) || has(self.system) || has(self.endpoint)",
+    "give a policy a model, a system message or an endpoint",
+)
+_HOSTED_OR_LOCAL = Rule("!has(self.model) || !has(self.endpoint)", "give either model or endpoint, not both")
+
+
 class GivenPolicy(Section):
-    """A finished policy that joins the pool without training."""
+    """A policy that joins the pool without training: a model, a system message, or both."""
 
     name: Name
     """Its id in status and in routes."""
-    model: Model
-    """A full model with the base model's tokenizer, or a LoRA adapter of the base model."""
+    model: Model | None = None
+    """A full model with the base model's tokenizer, or a LoRA adapter of the base model. By default the base model."""
+    system: str | None = Field(None, min_length=1, max_length=16384)
+    """A system message for every request. It follows a prompt's or a caller's own."""
+    endpoint: Endpoint | None = None
+    """A hosted model. It has no KL, so a pool with one compares all of its policies on rewards alone."""
+
+    rules = (_POLICY_IS_SOMETHING, _HOSTED_OR_LOCAL)
+
+    @model_validator(mode="after")
+    def _is_one_policy(self) -> Self:
+        check(bool(self.model or self.system or self.endpoint), _POLICY_IS_SOMETHING)
+        check(not (self.model and self.endpoint), _HOSTED_OR_LOCAL)
+        return self

@@ -2,12 +2,14 @@
 
     prompts/<digest>.json            the prompts, as they were when pinned
     calibrations/<key>.json          the reward scale
+    policies/<policy>/recipe.json    how a policy was made
     policies/<policy>/model/         a policy's parameters
     policies/<policy>/checkpoints/   what an interrupted run resumes from
     policies/<policy>/last/          its last checkpoint, from which a longer run resumes
     results/<task>/responses.json    every evaluated response with its scores
     results/<task>/result.json       written last: a task is finished when this exists
     selections/<task>.json           the survivors of a pool
+    setups/<family>/                 a recipe for each set-up, by which other spellings and longer runs find it
     weights/<setup>/                 the weights that were tried with one training set-up
     reward-code/                     which state of a Python reward's code is named after its main file alone
     leases/<task>/                   who is working on a task
@@ -30,6 +32,7 @@ from palm_engine.core.errors import InputError, RunError, require_extra
 from palm_engine.records.base import Part, Record
 
 _MARKER = "COMPLETE"
+MAKE_AGAIN = "palm run makes it again, as does a new value of the annotation palm.dev/retry on a cluster"
 _Stored = TypeVar("_Stored", bound=Record)
 
 
@@ -126,7 +129,21 @@ class Store:
 
     def read(self, key: str, kind: type[_Stored]) -> _Stored | None:
         data = self.read_bytes(key)
-        return None if data is None else kind.parse(data, f"{self.url}/{key}")
+        try:
+            return None if data is None else kind.parse(data, f"{self.url}/{key}")
+        except RunError as error:
+            if error.reason == "InvalidResult":
+                raise RunError(error.reason, f"{error}. Restore it, or remove it to have it made again") from None
+            raise
+
+    def read_if_whole(self, key: str, kind: type[_Stored]) -> _Stored | None:
+        """For what can be made again at little cost: a damaged file counts as a missing one."""
+        try:
+            return self.read(key, kind)
+        except RunError as error:
+            if error.reason != "InvalidResult":
+                raise
+            return None
 
     def write(self, key: str, record: Record) -> None:
         self.write_bytes(key, record.model_dump_json().encode())
@@ -195,6 +212,15 @@ class Store:
     def has_folder(self, key: str) -> bool:
         return self.exists(f"{key}/{_MARKER}")
 
+    def has_whole_folder(self, key: str) -> bool:
+        """Whether each file that the folder was published with is still there, at its size."""
+        if (listing := self.read_if_whole(f"{key}/{_MARKER}", _Listing)) is None:
+            return False
+        if self.folder:
+            return all(_has_size(self.folder / key / name, size) for name, size in listing.sizes.items())
+        found = self._fs.find(self._path(key), detail=True)
+        return all(found.get(self._path(f"{key}/{n}"), {}).get("size") == size for n, size in listing.sizes.items())
+
     @contextmanager
     def new_folder(self, key: str) -> Iterator[Path]:
         """An empty local folder to fill; it is published under the key if the block ends without an error."""
@@ -236,7 +262,7 @@ class Store:
         """A local path with the folder's content: in place for a folder store, else downloaded to `scratch/key`."""
         listing = self.read(f"{key}/{_MARKER}", _Listing)
         if listing is None:
-            raise RunError("ArtifactMissing", f"{self.url}/{key} is missing or incomplete; was the store changed?")
+            raise RunError("ArtifactMissing", f"{self.url}/{key} is missing or incomplete; {MAKE_AGAIN}")
         local = (self.folder or scratch) / key
         for name, size in listing.sizes.items():
             path = local / name
@@ -245,7 +271,9 @@ class Store:
                 with naming_a_full_disk(scratch), suppress(FileNotFoundError):
                     self._fs.get_file(self._path(f"{key}/{name}"), str(path))
             if not _has_size(path, size):
-                raise RunError("ArtifactDamaged", f"{self.url}/{key}/{name} is missing or not {size} bytes long")
+                raise RunError(
+                    "ArtifactDamaged", f"{self.url}/{key}/{name} is missing or not {size} bytes long; {MAKE_AGAIN}"
+                )
         return local
 
     def _path(self, key: str) -> str:

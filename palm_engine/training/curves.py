@@ -10,19 +10,19 @@ import numpy as np
 from accelerate.utils import gather_object
 from transformers import TrainerCallback
 
-from palm_engine.core.tasks import Task
 from palm_engine.evaluation.calibration import Calibration
 from palm_engine.records.curves import Curves, Step, curves_key
 from palm_engine.rewards import Batch, Reward
 from palm_engine.store.workspace import Workspace
+from palm_engine.training.layout import TrainingRun
 
 # So that a run can be watched in the store between its checkpoints.
 _WRITE_SECONDS = 30.0
 
 
 class CurveRecorder(TrainerCallback):  # type: ignore[misc]
-    def __init__(self, workspace: Workspace, task: Task, calibration: Calibration) -> None:
-        self._workspace, self._task, self._calibration = workspace, task, calibration
+    def __init__(self, workspace: Workspace, run: TrainingRun, calibration: Calibration) -> None:
+        self._workspace, self._run, self._calibration = workspace, run, calibration
         self._steps: list[Step] = []
         self._written = time.monotonic()
         # This process's part of the step in hand.
@@ -30,7 +30,7 @@ class CurveRecorder(TrainerCallback):  # type: ignore[misc]
         self._tokens: list[int] = []
         self.kl: float | None = None
         """The trainer sets this for each step, over all processes."""
-        self.weights: Sequence[Sequence[float]] = [task.weight] if task.weight else []
+        self.weights: Sequence[Sequence[float]] = [run.weight] if run.weight else []
         """The run's one weight. A joint run's trainer sets one for each response of each step."""
 
     def reward_function(
@@ -55,7 +55,7 @@ class CurveRecorder(TrainerCallback):  # type: ignore[misc]
         if not (state.global_step and state.is_world_process_zero):
             return
         steps: dict[int, Step] = {}
-        for policy in (*(self._task.shorter_runs or ()), self._task.policy):
+        for policy in (*self._run.shorter_runs, self._run.policy):
             curves = self._workspace.store.read(curves_key(policy), Curves) or Curves(steps=[])
             steps |= {each.step: each for each in curves.steps if each.step <= state.global_step}
         self._steps = [steps[step] for step in sorted(steps)]
@@ -108,7 +108,7 @@ class CurveRecorder(TrainerCallback):  # type: ignore[misc]
     def _write(self) -> None:
         """Only the first process has steps."""
         if self._steps:
-            self._workspace.store.write(curves_key(self._task.policy), Curves(steps=self._steps))
+            self._workspace.store.write(curves_key(self._run.policy), Curves(steps=self._steps))
         self._written = time.monotonic()
 
 

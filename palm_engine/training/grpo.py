@@ -17,7 +17,6 @@ from safetensors import safe_open
 from safetensors.torch import load_file
 from transformers import AutoConfig, TrainerCallback
 
-from palm_engine.core.tasks import Task
 from palm_engine.evaluation.calibration import Calibration, calibration_key
 from palm_engine.generation.models import FrozenBase, Source, is_wrapped, load_model
 from palm_engine.generation.policies import adapted_layers, names_text_only
@@ -29,7 +28,7 @@ from palm_engine.store.workspace import Stopped, Workspace
 from palm_engine.training.checkpoints import Checkpoints, Effort, effort_key
 from palm_engine.training.curves import CurveRecorder
 from palm_engine.training.joint_trainer import JointTrainer
-from palm_engine.training.layout import Layout
+from palm_engine.training.layout import Layout, TrainingRun
 from palm_engine.training.lora import lora_config
 from palm_engine.training.rollouts import colocated_vllm
 from palm_engine.training.settings import grpo_config
@@ -39,27 +38,27 @@ from palm_engine.training.trainer import Trainer
 
 def train(
     workspace: Workspace,
-    task: Task,
+    run: TrainingRun,
     base: FrozenBase,
     layout: Layout,
     told_to_stop: Callable[[], bool],
     server_port: int | None = None,
 ) -> None:
     """Raises Stopped, once a checkpoint is stored, if any process is told to stop before the last step."""
-    workspace = _for_refining(workspace) if task.start else workspace
-    folder = workspace.scratch / task.policy
-    checkpointer = _Checkpointer(workspace, task, layout, told_to_stop)
-    trainer = build_trainer(workspace, task, base, layout, folder, server_port, checkpointer.resume)
+    workspace = _for_refining(workspace) if run.start else workspace
+    folder = workspace.scratch / run.policy
+    checkpointer = _Checkpointer(workspace, run, layout, told_to_stop)
+    trainer = build_trainer(workspace, run, base, layout, folder, server_port, checkpointer.resume)
     trainer.add_callback(checkpointer)
     trainer.train(resume_from_checkpoint=checkpointer.resumed)
     if trainer.state.global_step < workspace.spec.training.steps:
         raise Stopped
-    _publish(workspace, task, trainer, base, folder / "model", checkpointer.effort)
+    _publish(workspace, run, trainer, base, folder / "model", checkpointer.effort)
 
 
 def build_trainer(
     workspace: Workspace,
-    task: Task,
+    run: TrainingRun,
     base: FrozenBase,
     layout: Layout,
     folder: Path,
@@ -67,37 +66,36 @@ def build_trainer(
     resume: Callable[[Path], str | None] = lambda scratch: None,
 ) -> Trainer:
     """`resume` fetches the checkpoint that the run resumes from, if there is one; the model must fit it."""
-    assert task.sources
     spec, training = workspace.spec, workspace.spec.training
-    questions = training_prompts(workspace, base, task.sources).kept
-    rewards = load_rewards(workspace, task.sources)
+    questions = training_prompts(workspace, base, run.sources).kept
+    rewards = load_rewards(workspace, run.sources)
     # A joint run has no weight of its own: its trainer weighs each response's rewards.
-    shares = [share / sum(task.weight) for share in task.weight] if task.weight else [1.0] * len(rewards)
+    shares = [share / sum(run.weight) for share in run.weight] if run.weight else [1.0] * len(rewards)
     used = [index for index, share in enumerate(shares) if share > 0]
     weights = [shares[index] for index in used]
     # This joins the other processes, so from here on the calibration is stored; and ZeRO-3 shards what is loaded.
     config = grpo_config(spec, base, layout, weights, folder, server_port)
-    config.run_name = task.policy
-    calibration = workspace.store.read(calibration_key(task.calibration), Calibration)
+    config.run_name = run.policy
+    calibration = workspace.store.read(calibration_key(run.calibration), Calibration)
     assert calibration
     layers, text_only = _as_resumed(resume(folder / "resumed"), base, training.method)
     model = _model_to_train(workspace, base, layout, text_only)
     model.generation_config.eos_token_id = base.stop_ids
     order = drawn(training.steps * training.prompts_per_step, len(questions), training.seed)
-    curves = CurveRecorder(workspace, task, calibration)
+    curves = CurveRecorder(workspace, run, calibration)
 
     def batch_for(prompts: list[str], completion_ids: list[list[int]]) -> Batch:
         return batch_of(base, [questions[int(prompt)] for prompt in prompts], completion_ids, training.max_tokens)
 
-    factors = spec.trained_rank // training.lora.rank if task.start or not task.weight else 1
+    factors = spec.trained_rank // training.lora.rank if run.start or not run.weight else 1
     with colocated_vllm(spec, base):
-        trainer: Trainer = (Trainer if task.weight else partial(JointTrainer, spec))(
+        trainer: Trainer = (Trainer if run.weight else partial(JointTrainer, spec))(
             questions=questions,
             decoding=training_decoding(spec, base),
             jobs=spec.jobs,
             batch_scale=training.reward_scale == "batch",
             curves=curves,
-            callbacks=[curves, Trackers(workspace, task.policy, curves.metrics)],
+            callbacks=[curves, Trackers(workspace, run.policy, curves.metrics)],
             model=model,
             args=config,
             # TRL gives it a padding token if it has none.
@@ -106,8 +104,8 @@ def build_trainer(
             peft_config=lora_config(training.lora, model, layers, factors) if training.method == "lora" else None,
             reward_funcs=[curves.reward_function(index, rewards[index], batch_for) for index in used],
         )
-    if task.start:
-        start = workspace.store.get_folder(model_key(task.start), folder / "start")
+    if run.start:
+        start = workspace.store.get_folder(model_key(run.start), folder / "start")
         trainer.start_from(load_file(start / "adapter_model.safetensors"))
     return trainer
 
@@ -151,11 +149,13 @@ def _model_to_train(workspace: Workspace, base: FrozenBase, layout: Layout, text
 class _Checkpointer(TrainerCallback):  # type: ignore[misc]
     """Reports progress, and stores a checkpoint when it is time or when the run must stop."""
 
-    def __init__(self, workspace: Workspace, task: Task, layout: Layout, told_to_stop: Callable[[], bool]) -> None:
+    def __init__(
+        self, workspace: Workspace, run: TrainingRun, layout: Layout, told_to_stop: Callable[[], bool]
+    ) -> None:
         self._workspace, self._told_to_stop = workspace, told_to_stop
         self.resumed: str | None = None
         zero_stage = workspace.spec.jobs.zero_stage
-        self._checkpoints = Checkpoints(workspace.store, task.policy, layout, zero_stage, task.shorter_runs)
+        self._checkpoints = Checkpoints(workspace.store, run.policy, layout, zero_stage, run.shorter_runs)
         self._started = self._saved = time.monotonic()
         self._earlier = Effort(seconds=0)
 
@@ -211,7 +211,7 @@ class _Checkpointer(TrainerCallback):  # type: ignore[misc]
 
 
 def _publish(
-    workspace: Workspace, task: Task, trainer: Trainer, base: FrozenBase, folder: Path, effort: Effort
+    workspace: Workspace, run: TrainingRun, trainer: Trainer, base: FrozenBase, folder: Path, effort: Effort
 ) -> None:
     trainer.model.config.use_cache = getattr(base.config, "use_cache", True)
     if workspace.spec.training.method == "lora":
@@ -224,9 +224,9 @@ def _publish(
         if workspace.spec.training.method == "full":
             base.save_processor(folder)
         _require_finite(folder, trainer.state.global_step)
-        workspace.store.write(effort_key(task.policy), effort)
-        workspace.store.put_folder(model_key(task.policy), folder)
-        workspace.store.remove(checkpoints_key(task.policy))
+        workspace.store.write(effort_key(run.policy), effort)
+        workspace.store.put_folder(model_key(run.policy), folder)
+        workspace.store.remove(checkpoints_key(run.policy))
     trainer.accelerator.wait_for_everyone()
 
 

@@ -16,14 +16,16 @@ import torch
 from palm_engine.core.errors import InputError, RunError, require_extra
 from palm_engine.core.hardware import usable_cores
 from palm_engine.core.processes import PYTHON, Child, free_port, stop
-from palm_engine.core.tasks import Task
+from palm_engine.generation.imports import import_trl_without_vllm
 from palm_engine.generation.models import FrozenBase, is_wrapped
+from palm_engine.generation.vllm_sampler import release_engine
 from palm_engine.records.base import Record
 from palm_engine.records.reports import Failure
+from palm_engine.rewards import release_rewards
 from palm_engine.spec import PortfolioSpec
 from palm_engine.store import Lease, model_key
 from palm_engine.store.workspace import Stopped, Workspace
-from palm_engine.training.layout import Layout, longest_sequence
+from palm_engine.training.layout import Layout, TrainingRun, longest_sequence
 from palm_engine.training.stopping import noting_sigterm
 
 ORDER, PROGRESS, STOP, STOPPED, FAILURE = "order.json", "progress", "stop", "stopped", "failure-"
@@ -42,12 +44,36 @@ class Order(Record):
     store: str
     lease: Lease | None
     root: Path
-    task: Task
+    run: TrainingRun
     layout: Layout
     server_port: int | None
 
 
-def launch(workspace: Workspace, task: Task, base: FrozenBase, layout: Layout) -> None:
+def train_or_launch(workspace: Workspace, run: TrainingRun, base: FrozenBase, calibrate: Callable[[], object]) -> None:
+    """In this process where one is enough, as it has the models loaded."""
+    jobs, visible_gpus = workspace.spec.jobs, torch.cuda.device_count()
+    layout = Layout.of(jobs, visible_gpus)
+    layout.micro_batches(workspace.spec)
+    if layout.node == 0:
+        calibrate()
+    release_engine()
+    # With several GPUs in sight, only a process that torchrun started keeps to one.
+    crowded = layout.gpus > 0 and visible_gpus > 1
+    if layout.world > 1 or jobs.zero_stage or jobs.rollouts != "transformers" or crowded:
+        release_rewards()
+        base.unload()
+        launch(workspace, run, base, layout)
+        return
+    import_trl_without_vllm()
+    from palm_engine.training.grpo import train
+
+    with noting_sigterm() as told_to_stop:
+        train(workspace, run, base, layout, told_to_stop)
+    if told_to_stop():
+        raise Stopped
+
+
+def launch(workspace: Workspace, run: TrainingRun, base: FrozenBase, layout: Layout) -> None:
     """Returns when the policy is in the store."""
     spec, folder = workspace.spec, workspace.scratch
     if spec.jobs.zero_stage:
@@ -61,7 +87,7 @@ def launch(workspace: Workspace, task: Task, base: FrozenBase, layout: Layout) -
         store=workspace.store.url,
         lease=workspace.store.lease,
         root=workspace.root,
-        task=task,
+        run=run,
         layout=layout,
         server_port=server_port,
     )
@@ -76,7 +102,7 @@ def launch(workspace: Workspace, task: Task, base: FrozenBase, layout: Layout) -
         _watch(workspace, ranks, server, told_to_stop)
     if told_to_stop() or (folder / STOPPED).exists():
         raise Stopped
-    if not workspace.store.has_folder(model_key(task.policy)):
+    if not workspace.store.has_folder(model_key(run.policy)):
         raise _first_failure(folder, ranks)
 
 

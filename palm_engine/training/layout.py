@@ -1,12 +1,28 @@
-"""How a run is spread over pods, processes and micro-batches."""
+"""What a run trains, and how it is spread over pods, processes and micro-batches."""
 
 import os
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Self
 
+from pydantic import Field
+
 from palm_engine.core.errors import InputError
+from palm_engine.records.base import Part
+from palm_engine.records.reports import Sources
 from palm_engine.spec import Jobs, PortfolioSpec
+
+
+class TrainingRun(Part):
+    policy: str
+    """The name under which the store keeps its checkpoints and parameters."""
+    weight: list[float] | None
+    """None for a joint run."""
+    start: str = ""
+    """The policy whose parameters it starts from, if not the base model's."""
+    calibration: str
+    sources: Sources
+    shorter_runs: dict[str, int] = Field(default_factory=dict)
 
 
 @dataclass(frozen=True)

@@ -39,10 +39,9 @@ def main(folder: Path) -> int:
             import_trl_without_vllm()
         from palm_engine.training.grpo import train
 
-        assert order.task.sources
         with naming_a_full_disk(f"{order.store} or {folder}"):
-            base = base_model(workspace, order.task.sources.model)
-            train(workspace, order.task, base, order.layout, (folder / STOP).exists, order.server_port)
+            base = base_model(workspace, order.run.sources.model)
+            train(workspace, order.run, base, order.layout, (folder / STOP).exists, order.server_port)
     except Stopped:
         (folder / STOPPED).touch()
     except Exception as error:

@@ -2,7 +2,6 @@
 
 import json
 
-from palm_engine.core.tasks import Task
 from palm_engine.inputs.pinning import pin_sources
 from palm_engine.spec import parse_spec
 from palm_engine.store import Store
@@ -29,4 +28,4 @@ def workspace_in(root, **sections):
 
 
 def pinned(root, refresh="", **sections):
-    return pin_sources(workspace_in(root, **sections), Task(id="s", kind="pin", refresh=refresh))
+    return pin_sources(workspace_in(root, **sections), refresh)

@@ -23,16 +23,17 @@ _PINNER = """
 import json, sys
 from pathlib import Path
 from huggingface_hub import constants
-from palm_engine.core.tasks import Task
+from palm_engine.tasks import PinSources
 from palm_engine.inputs.pinning import pin_sources
-from palm_engine.runtime.tasks import perform, report_on
+from palm_engine.runtime.performing import perform, report_on
 from tests.inputs.projects import workspace_in
 
 for line in sys.stdin:
     root, refresh, constants.HF_HUB_OFFLINE, sections = json.loads(line)
-    task = Task(id="s", kind="pin", refresh=refresh)
+    task = PinSources(id="s", refresh=refresh)
     # These models' weights are not real, so an adapter is only pinned.
-    do = pin_sources if sections.get("model") == {"name": "org/sft"} else perform
+    is_adapter = sections.get("model") == {"name": "org/sft"}
+    do = (lambda workspace, _: pin_sources(workspace, refresh)) if is_adapter else perform
     print(report_on(workspace_in(Path(root), **sections), task, do).model_dump_json(), flush=True)
 """
 

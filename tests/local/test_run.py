@@ -122,7 +122,7 @@ def test_a_run_prints_the_portfolio_and_is_never_paid_for_twice(folder):
 def test_validate_says_what_an_edit_will_cost_and_which_field_causes_it(folder, capsys):
     assert folder.validate(capsys).endswith("Work that the store already has is not repeated.")
     folder.run()
-    has_all = "The store has 5 trained policies and 6 evaluations."
+    has_all = "For this manifest, the store has 5 trained policies and 6 evaluations."
     assert folder.validate(capsys) == f"{has_all} Nothing is left to train or evaluate."
 
     edits = [

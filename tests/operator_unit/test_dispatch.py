@@ -2,9 +2,9 @@ from dataclasses import replace
 
 import pytest
 
-from palm_engine.core.tasks import Task
-from palm_engine.plan.batching import next_jobs
 from palm_engine.records.shards import Head
+from palm_engine.tasks import Task
+from palm_engine.tasks.batch import next_jobs
 from palm_operator.kube import objects
 from palm_operator.kube.snapshot import Waiting
 from palm_operator.tasks.dispatch import KEPT_JOBS, job_actions, keep_until_read, make_room
@@ -144,7 +144,7 @@ def test_trained_policies_share_a_job_which_stays_while_more_arrive():
 )
 def test_evaluations_wait_for_a_full_job_only_while_runs_wait_to_start(trains, evaluations, free, expected):
     waiting = [
-        Task(id=f"{kind}{n}", kind=kind)
+        Task.kinds[kind].model_construct(id=f"{kind}{n}")
         for kind, count in (("evaluate", evaluations), ("train", trains))
         for n in range(count)
     ]

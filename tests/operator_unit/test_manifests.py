@@ -3,11 +3,11 @@ import re
 
 import pytest
 
+from palm_engine.compat.task_format import decode_tasks
 from palm_engine.core.errors import InputError
-from palm_engine.core.task_format import decode_tasks
-from palm_engine.core.tasks import Member
 from palm_engine.serving.vllm import servers_for
 from palm_engine.spec import parse_spec
+from palm_engine.tasks.select import Member
 from palm_operator.controller.admission import admit
 from palm_operator.kube import objects
 from palm_operator.kube.objects import child_name
@@ -84,8 +84,7 @@ def test_evaluation_has_resources_of_its_own_and_keeps_the_rest_of_the_pod():
 
 def test_the_selection_of_the_largest_pool_fits_a_command_line():
     member = Member(id="p" * 13, result="p" * 22, weight=[0.0123456] * 16)
-    request = TASKS["select"].selection.model_copy(update={"members": [member] * 2000})
-    task = TASKS["select"].model_copy(update={"selection": request})
+    task = TASKS["select"].model_copy(update={"members": [member] * 2000})
     main = main_of(jobs.job(OWNER, spec_with(), task, "store", "spec", SETTINGS)["spec"])
     assert max(map(len, main["args"])) < 2**17
     text = "".join(word.removeprefix("--task=") for word in main["args"] if word.startswith("--task="))

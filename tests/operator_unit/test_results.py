@@ -4,10 +4,10 @@ from dataclasses import replace
 
 import pytest
 
-from palm_engine.plan.batching import next_jobs
 from palm_engine.records.pod_logs import report_in, report_lines
 from palm_engine.records.reports import BatchReport, Completion, Deferral, Failure
 from palm_engine.records.shards import Head
+from palm_engine.tasks.batch import next_jobs
 from palm_operator.kube.snapshot import Exit
 from palm_operator.tasks.jobs import INDEX
 from palm_operator.tasks.results import (

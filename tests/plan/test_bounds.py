@@ -16,7 +16,6 @@ from palm_engine.records.ledger import Ledger
 from palm_engine.records.reports import Failure, Pin, Response, Responses, Sources
 from palm_engine.report.page import render
 from palm_engine.report.view import view_of_outcome
-from palm_engine.runtime.tasks import look_up
 from palm_engine.serving.routes import routes_for
 from palm_engine.serving.vllm import servers_for
 from palm_engine.spec import parse_spec
@@ -69,7 +68,7 @@ class World:
         if task.kind == "select":
             # As in a Job, which is not given the selection's settings.
             bare = parse_spec(spec.changed("selection"))
-            return look_up(Workspace(bare, self.store, self.store.folder, self.store.folder), task)
+            return task.perform(Workspace(bare, self.store, self.store.folder, self.store.folder))
         if task.kind not in ("calibrate", "evaluate"):
             return report_for(spec, self.ledger, task, None)
         if self.fails(task):

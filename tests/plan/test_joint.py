@@ -6,7 +6,8 @@ import pytest
 from palm_engine.core.errors import InputError
 from palm_engine.plan import plan
 from palm_engine.plan.cost import Cost, cost
-from palm_engine.plan.naming import names_of
+from palm_engine.policies import Refined
+from palm_engine.policies.names import names_of
 from palm_engine.records.factors import gates
 from palm_engine.records.reports import Failure
 from tests.manifests import make_spec, on_the_sphere
@@ -21,6 +22,10 @@ def joint_spec(search=FIVE, selection=None, **joint):
     return make_spec(search=search, training=training, selection=selection or {"maxPolicies": 3})
 
 
+def refines(task):
+    return isinstance(getattr(task, "recipe", None), Refined)
+
+
 def trainings(tasks):
     return [task for task in tasks if task.kind == "train"]
 
@@ -30,7 +35,7 @@ def refined_to(change):
 
     def measure(task):
         values = change(np.array(on_the_sphere(task).values)).tolist()
-        return task.start and on_the_sphere(task, values=values, rewards=values, blocks=[values] * 4)
+        return refines(task) and on_the_sphere(task, values=values, rewards=values, blocks=[values] * 4)
 
     return measure
 
@@ -42,7 +47,7 @@ def test_one_run_gives_every_weight_and_the_gap_to_any_policy_is_an_estimate(sea
     planned, tasks = carry_out(spec)
 
     (run,) = trainings(tasks)
-    assert [task.joint_run for task in tasks if task.kind == "derive"] == [run.id] * 5
+    assert [task.recipe.run for task in tasks if task.kind == "derive"] == [run.id] * 5
     assert (cost(spec).runs, cost(spec).evaluations) == (1, 6)
     assert planned.outcome.joint_run == run.id
     assert planned.outcome.certified_is_estimate
@@ -101,7 +106,7 @@ def test_a_survivor_that_was_trained_further_is_served_only_if_it_measures_bette
 
     planned, tasks = carry_out(spec, before.ledger, refined_to(lambda values: values + change))
 
-    assert [task.start for task in trainings(tasks)] == before.outcome.survivors
+    assert [task.recipe.start for task in trainings(tasks)] == before.outcome.survivors
     assert len(planned.outcome.survivors) == 3
     assert len(set(planned.outcome.survivors) - set(before.outcome.survivors)) == kept
     assert cost(spec) == Cost(4, 9, exact=False)
@@ -121,7 +126,7 @@ def test_further_training_that_misses_a_floor_or_fails_leaves_the_survivor_as_it
     spec = joint_spec({"strategy": "list", "weights": [[1, 1]]}, floor, refineSteps=5)
 
     lopsided, _ = carry_out(spec, measure=refined_to(lambda values: values + np.array([0.5, -0.2])))
-    failed, _ = carry_out(spec, fail=lambda task: task.start and BROKEN)
+    failed, _ = carry_out(spec, fail=lambda task: refines(task) and BROKEN)
 
     for planned in (lopsided, failed):
         assert [policy.origin for policy in planned.outcome.portfolio] == ["joint"]

@@ -5,7 +5,7 @@ from pathlib import Path
 
 import pytest
 
-from palm_engine.plan.naming import first_release_pin_id
+from palm_engine.compat.ledgers import first_release_pin_id
 from palm_engine.serving.vllm import servers_for
 from palm_engine.spec import parse_spec
 from tests.manifests import spec_document

@@ -135,7 +135,9 @@ def test_nothing_trains_after_failed_preparation(kind):
 def test_soup_trains_the_experts_only_and_its_certificate_is_an_estimate():
     planned, tasks = carry_out(make_spec(training={"oracle": "soup"}))
     assert [task.weight for task in tasks if task.kind == "train"] == [[1, 0], [0, 1]]
-    assert {tuple(task.experts) for task in tasks if task.kind == "derive"} == {tuple(trained(tasks))}
+    assert {tuple(expert.id for expert in task.recipe.experts) for task in tasks if task.kind == "derive"} == {
+        tuple(trained(tasks))
+    }
     assert planned.outcome.certified_is_estimate
 
 
@@ -165,7 +167,7 @@ def test_given_experts_and_policies_are_evaluated_not_trained():
     document["policies"] = [{"name": "mine", "model": {"name": "org/mine"}}]
     spec = parse_spec(document)
     planned, tasks = carry_out(
-        spec, measure=lambda t: on_the_sphere(t, values=[2, 2]) if t.given == 0 and not t.weight else None
+        spec, measure=lambda t: on_the_sphere(t, values=[2, 2]) if t.origin == "given" and not t.weight else None
     )
     assert trained(tasks) == []
     assert planned.outcome.survivors == ["mine"]

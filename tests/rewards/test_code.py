@@ -10,7 +10,6 @@ import pytest
 from palm_engine.core.errors import InputError, RunError
 from palm_engine.inputs.fingerprints import digest_of, memory_key
 from palm_engine.inputs.pinning import check_sources, pin_sources
-from palm_engine.plan.naming import pin_task
 from palm_engine.rewards import code_digest, load_rewards, release_rewards, setting_warnings
 from palm_engine.rewards.code import find_code
 from palm_engine.spec import PythonReward, parse_spec
@@ -212,7 +211,7 @@ def test_a_column_that_the_function_surely_requires_must_be_in_the_prompts(tmp_p
     spec = parse_spec(workspace.spec.changed() | {"prompts": {"train": [{"file": "rows.jsonl"}]}})
     for check in (
         lambda: check_sources(spec, tmp_path),
-        lambda: pin_sources(replace(workspace, spec=spec), pin_task(spec, "")),
+        lambda: pin_sources(replace(workspace, spec=spec)),
     ):
         message = r"objectives\[1\].*requires resolution, but the prompts have no such column \(they have .*topic"
         with pytest.raises(InputError, match=message) if refused else nullcontext():

@@ -15,7 +15,7 @@ from palm_engine.core.errors import InputError, RunError
 from palm_engine.hosted import service
 from palm_engine.hosted.replies import Reply
 from palm_engine.inputs.prompts import Prompt
-from palm_engine.plan.naming import reward_identity
+from palm_engine.policies.names import reward_identity
 from palm_engine.records.reports import Pin
 from palm_engine.rewards import check_objective, needs_answers
 from palm_engine.rewards.base import Blocked

@@ -7,11 +7,11 @@ from palm_engine.evaluation.calibration import Calibration, calibration_key
 from palm_engine.inputs.prompts import Prompt, store_prompts
 from palm_engine.plan import plan
 from palm_engine.records.reports import Failure, Response, Responses
-from palm_engine.runtime.quiz import MOST_BYTES, MOST_QUESTIONS
-from palm_engine.runtime.tasks import report_on
+from palm_engine.runtime.performing import report_on
 from palm_engine.serving.routes import routes_for
 from palm_engine.store import Store, responses_key
 from palm_engine.store.workspace import Workspace
+from palm_engine.tasks.quiz import MOST_BYTES, MOST_QUESTIONS
 from tests.manifests import make_spec
 from tests.plans import carry_out
 from tests.serving.portfolios import THREE_WEIGHTS

@@ -7,11 +7,11 @@ from pathlib import Path
 import pytest
 
 from palm_engine.core.errors import InputError
-from palm_engine.core.tasks import Task
-from palm_engine.runtime.tasks import report_on
+from palm_engine.runtime.performing import report_on
 from palm_engine.store import DraftStore, Store
 from palm_engine.store.leases import leased
 from palm_engine.store.workspace import Workspace
+from palm_engine.tasks import PinSources
 from tests.manifests import make_spec
 
 
@@ -65,7 +65,7 @@ def refuse_the_condition(headers):
 def test_a_bucket_without_exclusive_writes_is_refused_before_any_work(bucket, on_write, tmp_path, provider):
     on_write(provider)
     store = Store(bucket)
-    report = report_on(Workspace(make_spec(), store, tmp_path, tmp_path), Task(id="pin", kind="pin"))
+    report = report_on(Workspace(make_spec(), store, tmp_path, tmp_path), PinSources(id="pin"))
     assert report.permanent
     assert "does not honour If-None-Match" in report.message
     assert "storage.claimName" in report.message

@@ -11,15 +11,15 @@ import time
 import pytest
 
 from palm_engine.cli import main
-from palm_engine.core.oracles import making
-from palm_engine.core.task_format import encode_task
+from palm_engine.compat.task_format import encode_task
 from palm_engine.evaluation.evaluator import Evaluator
 from palm_engine.records.reports import Responses
 from palm_engine.runtime import finished
+from palm_engine.runtime.performing import report_on
 from palm_engine.runtime.project import Project
-from palm_engine.runtime.tasks import report_on
 from palm_engine.store import responses_key
 from tests.manifests import write_manifest
+from tests.tasks import making
 from tests.training.runs import TOPICS, Runs, last_report, merged, tiny_document
 
 pytestmark = pytest.mark.slow
@@ -169,16 +169,22 @@ def test_more_steps_carry_on_from_its_finished_runs(folder, released, first_rele
     assert any("without its optimiser state" in warning for warning in outcome.warnings) == (released == first_release)
 
 
-def test_workers_and_operators_of_both_releases_understand_each_other(folder, first_release):
+def test_workers_and_operators_of_every_release_understand_each_other(folder, released, first_release):
     runs = runs_in(folder, merged(DONE, {"training": {"oracle": "soup"}}))
     experts = [runs.tasks.trained(weight) for weight in ((1, 0), (0, 1))]
     for_old, for_new = (runs.tasks.mixed("soup", weight, experts) for weight in ((1, 1), (1, 2)))
-    as_the_old_operator_asks = json.loads(encode_task(making(for_new)))
-    del as_the_old_operator_asks["task"]
+    unknown = {"typed", "task"} if released == first_release else {"typed"}
+    asked = {name: value for name, value in json.loads(encode_task(making(for_new))).items() if name not in unknown}
 
-    old_worker = runs.start_worker(for_old, env=with_code_of(first_release), cwd=folder)
-    new_worker = runs.start_worker(json.dumps(as_the_old_operator_asks))
+    old_worker = runs.start_worker(for_old, env=with_code_of(released), cwd=folder)
+    new_worker = runs.start_worker(json.dumps(asked))
 
     for task, worker in ((for_old, old_worker), (for_new, new_worker)):
-        assert last_report(worker).artifact.location == f"policies/{task.policy}/model"
-        assert runs.store.exists(responses_key(task.id))
+        report = last_report(worker)
+        assert runs.store.has_whole_folder(f"policies/{task.policy}/model")
+        if released == first_release:
+            # Its one task also evaluated the policy.
+            assert report.artifact.location == f"policies/{task.policy}/model"
+            assert runs.store.exists(responses_key(task.id))
+        else:
+            assert report.kind == "completion"

@@ -2,18 +2,19 @@ from dataclasses import replace
 
 import pytest
 
+from palm_engine.core.digests import digest
 from palm_engine.core.errors import InputError, RunError
-from palm_engine.core.tasks import Task
-from palm_engine.plan.naming import trained_policy
 from palm_engine.records.reporting import fitted
 from palm_engine.records.reports import MAX_REPORT_BYTES, Deferral, Measurement, Sample
-from palm_engine.runtime.tasks import report_on
+from palm_engine.runtime.performing import report_on
 from palm_engine.store import Store, leases, result_key
 from palm_engine.store.workspace import Workspace
+from palm_engine.tasks import TakeInventory
 from tests.manifests import make_spec, on_the_sphere
 from tests.plans import pins
+from tests.tasks import Tasks
 
-TASK = Task(id="p1-e1", kind="evaluate", origin="grpo", policy="p1", weight=[0.5, 0.5])
+TASK = Tasks(make_spec(), pins(make_spec())).trained((1, 1))
 
 
 @pytest.fixture
@@ -68,12 +69,12 @@ def test_a_task_that_a_live_worker_holds_is_deferred(workspace, monkeypatch):
 def test_the_runs_of_one_order_of_target_modules_are_found_under_another(workspace, count):
     def names(modules):
         spec = make_spec(training={"lora": {"targetModules": modules}})
-        task = Task(id="i", kind="inventory", sources=pins(spec))
+        task = TakeInventory(id="i", sources=pins(spec))
         return report_on(replace(workspace, spec=spec), task).names
 
     modules = [f"layer_{number}" for number in reversed(range(count))]
     first = names(modules)
     workspace.store.write_bytes(f"calibrations/{first.calibration}.json", b"")
-    workspace.store.write_bytes(f"policies/{trained_policy(first.setup, [1, 0])}/started", b"")
+    workspace.store.write_bytes(f"policies/p{digest(first.setup, [1, 0])}/started", b"")
 
     assert names(modules[1:] + modules[:1]) == first != names(modules[1:])

@@ -7,15 +7,14 @@ import tempfile
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 
-from palm_engine.core.oracles import making
-from palm_engine.core.task_format import encode_task
+from palm_engine.compat.task_format import encode_task
 from palm_engine.inputs.pinning import pin_sources
-from palm_engine.plan.naming import Namer, pin_task
 from palm_engine.records.reports import Responses, parse_report
-from palm_engine.runtime.tasks import report_on
+from palm_engine.runtime.performing import report_on
 from palm_engine.spec import parse_spec
 from palm_engine.store import Store, model_key, responses_key
 from palm_engine.store.workspace import Workspace
+from tests.tasks import Tasks, making
 
 TOPICS = ["rain", "the sea", "a cat", "old towns", "dinner", "apples", "rivers", "work", "the sky", "a story"]
 VOWELS = {"name": "vowels", "builtin": {"name": "regex", "options": {"pattern": "[aeiou]", "count": 20}}}
@@ -56,13 +55,14 @@ class Runs:
     root: Path
     url: str
     stages: list = field(default_factory=list)
+    shorter_runs: dict = field(default_factory=dict)
 
     def changed(self, **changes):
         return replace(self, document=merged(self.document, changes), stages=[])
 
     def elsewhere(self):
         """The same spec over an empty store."""
-        return replace(self, url=tempfile.mkdtemp(dir=self.root), stages=[])
+        return replace(self, url=tempfile.mkdtemp(dir=self.root), stages=[], shorter_runs={})
 
     @property
     def store(self):
@@ -76,15 +76,16 @@ class Runs:
     @property
     def sources(self):
         workspace = self.workspace()
-        return pin_sources(workspace, pin_task(workspace.spec, ""))
+        return pin_sources(workspace)
 
     @property
     def tasks(self):
-        return Namer(parse_spec(self.document), self.sources)
+        return Tasks(parse_spec(self.document), self.sources)
 
     def do(self, task, progress=None):
         """Make the task's policy unless the store has it, and evaluate it."""
-        if (first := making(task)) and (report := report_on(self.workspace(progress), first)).kind != "completion":
+        first = making(task, shorter_runs=self.shorter_runs)
+        if first and (report := report_on(self.workspace(progress), first)).kind != "completion":
             return report
         return report_on(self.workspace(progress), task)
 

@@ -4,6 +4,8 @@ import copy
 
 import pytest
 
+from tests.tasks import making
+
 pytestmark = pytest.mark.slow
 
 KNOWN = ["llama", "mistral", "qwen2", "qwen3"]
@@ -148,7 +150,9 @@ def trainer_for(runs):
 
     runs.do(runs.tasks.base())
     workspace, task = runs.workspace(), runs.tasks.trained((1, 1))
-    return build_trainer(workspace, task, base_model(workspace, task.sources.model), Layout(), workspace.scratch)
+    return build_trainer(
+        workspace, making(task).run, base_model(workspace, task.sources.model), Layout(), workspace.scratch
+    )
 
 
 @pytest.mark.parametrize("architecture", KNOWN)

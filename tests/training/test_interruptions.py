@@ -49,10 +49,10 @@ def test_sigterm_stores_a_checkpoint_and_the_run_ends_as_a_calm_one_would(runs, 
 
 
 def lengthened(runs, shorter, steps):
-    """The runs with more steps, and the task that carries on from `shorter`."""
-    longer = runs.changed(training={"steps": steps})
-    task = longer.tasks.trained((1, 1))
-    return longer, task.model_copy(update={"shorter_runs": {shorter.policy: runs.document["training"]["steps"]}})
+    """The runs with more steps, which carry on from `shorter`, and their task."""
+    shorter_runs = {shorter.policy: runs.document["training"]["steps"]}
+    longer = replace(runs.changed(training={"steps": steps}), shorter_runs=shorter_runs)
+    return longer, longer.tasks.trained((1, 1))
 
 
 @pytest.mark.parametrize(("method", "stopped"), [("lora", False), ("lora", True), ("full", False)])

@@ -3,10 +3,11 @@
 import pytest
 
 from palm_engine.records.curves import Curves, curves_key
-from palm_engine.runtime.tasks import report_on
+from palm_engine.runtime.performing import report_on
 from palm_engine.spec import parse_spec
 from palm_engine.store import checkpoints_key
 from palm_engine.store.workspace import Stopped
+from tests.tasks import making
 from tests.training.families import with_family
 from tests.training.runs import DIGITS, VOWELS, distance
 
@@ -35,7 +36,9 @@ def joint_trainer(runs):
 
     runs.do(runs.tasks.base())
     workspace, task = runs.workspace(), runs.tasks.joint()
-    return build_trainer(workspace, task, base_model(workspace, task.sources.model), Layout(), workspace.scratch)
+    return build_trainer(
+        workspace, making(task).run, base_model(workspace, task.sources.model), Layout(), workspace.scratch
+    )
 
 
 @pytest.mark.parametrize(("family", "objectives"), [("llama", 2), ("llama", 3), ("gpt2", 2), ("opt", 2), ("mamba", 2)])
@@ -46,7 +49,7 @@ def test_each_response_is_sampled_and_scored_by_the_adapter_that_is_derived_for_
     from peft import PeftModel
     from transformers import AutoModelForCausalLM
 
-    from palm_engine.training.oracles.joint import derive
+    from palm_engine.policies.joint import save_gated
 
     # A model that stops early drops rows while it samples; two micro-batches cut across the groups.
     runs = (runs if family == "llama" else with_family(runs, family)).changed(
@@ -72,7 +75,7 @@ def test_each_response_is_sampled_and_scored_by_the_adapter_that_is_derived_for_
     assert len(set(weights)) > 1
     for row, weight in enumerate(weights):
         (folder := runs.root / f"derived-{row}").mkdir()
-        derive(runs.root / "run", weight, folder)
+        save_gated(runs.root / "run", weight, folder)
         base = AutoModelForCausalLM.from_pretrained(runs.root / runs.document["model"]["name"])
         prompt, response = (batch[f"{part}_ids"][row][batch[f"{part}_mask"][row] > 0] for part in PARTS)
         with torch.no_grad():
@@ -122,7 +125,7 @@ def test_a_stopped_run_resumes_from_its_checkpoint_and_ends_as_an_unbroken_one(r
     runs.do(runs.tasks.base())
     workspace, task = runs.workspace(), runs.tasks.joint()
     with pytest.raises(Stopped):
-        train(workspace, task, base_model(workspace, task.sources.model), Layout(), lambda: True)
+        train(workspace, making(task).run, base_model(workspace, task.sources.model), Layout(), lambda: True)
     assert runs.store.names(checkpoints_key(task.policy)) == ["plain-1"]
 
     resumed, unbroken = runs.changed(), runs.elsewhere()

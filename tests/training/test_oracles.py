@@ -18,12 +18,12 @@ def given_experts(runs, *folders):
         for objective, folder in zip(runs.document["objectives"], folders, strict=True)
     ]
     runs = runs.changed(objectives=objectives)
-    return runs, [runs.tasks.given(i, pin, (1 - i, i)) for i, pin in enumerate(runs.sources.experts)]
+    return runs, [runs.tasks.given(i, (1 - i, i)) for i in range(2)]
 
 
 def give(runs, folder):
     runs = runs.changed(policies=[{"name": "mine", "model": {"name": str(folder)}}])
-    task = runs.tasks.given(0, runs.sources.policies[0])
+    task = runs.tasks.given(0)
     return task, runs.do(task)
 
 

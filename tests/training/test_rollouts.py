@@ -12,6 +12,7 @@ from palm_engine.core.errors import RunError
 from palm_engine.generation.imports import import_trl_without_vllm
 from palm_engine.spec import parse_spec
 from palm_engine.training.layout import Layout
+from tests.tasks import making
 from tests.tools import unavailable
 from tests.training.families import with_family
 
@@ -42,7 +43,7 @@ def train_with_vllm(monkeypatch):
         runs.do(runs.tasks.base())
         workspace = runs.changed(jobs={"rollouts": mode, "gpus": 2}).workspace()
         task = runs.tasks.joint() if workspace.spec.training.oracle == "joint" else runs.tasks.trained((1, 1))
-        launch(workspace, task, base_model(workspace, task.sources.model), Layout(processes=processes))
+        launch(workspace, making(task).run, base_model(workspace, task.sources.model), Layout(processes=processes))
 
     return train
 

@@ -2,10 +2,9 @@
 
 import pytest
 
-from palm_engine.core.tasks import LIGHT_KINDS
 from palm_engine.plan import plan
 from palm_engine.records.ledger import Ledger
-from palm_engine.runtime.tasks import report_on
+from palm_engine.runtime.performing import report_on
 
 pytestmark = pytest.mark.slow
 
@@ -27,7 +26,7 @@ def test_each_round_samples_only_new_prompts_in_a_random_order(runs):
     assert (bound.prompts, bound.misses_target) == (40, True)
     ledger = Ledger()
     while (again := plan(workspace.spec, ledger)).due:
-        assert again.due[0].kind in LIGHT_KINDS, "without its ledger, it finds every round in the store"
+        assert again.due[0].needs.is_light, "without its ledger, it finds every round in the store"
         ledger = again.ledger.finished(again.due[0].id, report_on(workspace, again.due[0]))
     assert again.outcome.estimates == planned.outcome.estimates
     of_the_base = [runs.responses(task) for task in done if task.origin == "base"]

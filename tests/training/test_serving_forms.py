@@ -9,7 +9,7 @@ from palm_engine.plan import plan
 from palm_engine.records.ledger import Ledger
 from palm_engine.records.reports import Failure, Measurement
 from palm_engine.runtime import finished
-from palm_engine.runtime.tasks import report_on
+from palm_engine.runtime.performing import report_on
 from palm_engine.spec import parse_spec
 from palm_engine.store import result_key
 from tests.manifests import write_manifest

@@ -6,12 +6,12 @@ from dataclasses import replace
 import pytest
 
 from palm_engine.export import Chosen, export_portfolio
-from palm_engine.plan.naming import pin_task
 from palm_engine.records.ledger import Ledger
-from palm_engine.runtime.tasks import report_on
+from palm_engine.runtime.performing import report_on
 from palm_engine.serving.fetch import fetch
 from palm_engine.serving.vllm import Folders, servers_for, vllm_command
 from palm_engine.spec import parse_spec
+from palm_engine.tasks import PinSources
 from tests.training.test_families import base_of, plain_log_probs, plain_model
 from tests.training.test_serving_forms import carried_out
 from tests.training.test_vllm_sampler import save_adapter
@@ -30,7 +30,7 @@ def test_training_evaluation_serving_and_export_start_from_the_adapted_model(run
     save_adapter(plain_model(chat_model), runs.root / "sft", 0)
     runs = replace(runs, url=bucket).changed(model={"name": "sft"}, search={"strategy": "list", "weights": [[1, 1]]})
     spec = parse_spec(runs.document)
-    sources = report_on(runs.workspace(), pin_task(spec, ""))
+    sources = report_on(runs.workspace(), PinSources.of(spec, ""))
     assert runs.store.has_folder(sources.model.stored)
     assert sources.plain_lora
 

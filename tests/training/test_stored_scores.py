@@ -3,7 +3,6 @@
 import pytest
 
 from palm_engine.evaluation import evaluator
-from palm_engine.plan.naming import on_first_prompts
 from palm_engine.store.workspace import Stopped
 from tests.training.runs import TOPICS
 
@@ -23,7 +22,7 @@ def texts(runs, task):
 
 def test_an_evaluation_grows_by_its_new_responses_and_ends_as_one_from_the_start_would(runs):
     more = runs.changed(evaluation={"samplesPerPrompt": 2})
-    first = on_first_prompts(runs.tasks.base(), runs.tasks.names, 4)
+    first = runs.tasks.of(runs.tasks.base().recipe, 4)
 
     counts = [sampled(runs, first), sampled(runs, runs.tasks.base()), sampled(more, more.tasks.base())]
 

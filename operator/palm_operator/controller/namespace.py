@@ -4,7 +4,6 @@ import asyncio
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 
-from palm_engine.core.tasks import LIGHT_KINDS
 from palm_engine.spec import PortfolioSpec
 from palm_engine.spec.status import Status
 from palm_operator.controller.planner import Progress
@@ -33,7 +32,7 @@ class NamespaceRules:
         has_begun = progress.durations or progress.evaluating or any(not job.is_light for job in seen.jobs)
         if has_begun or not self.findings.problem:
             return progress
-        return replace(progress, due=[task for task in progress.due if task.kind in LIGHT_KINDS])
+        return replace(progress, due=[task for task in progress.due if task.needs.is_light])
 
     def shown_in(self, status: Status) -> Status:
         warning = self.findings.warning

@@ -16,12 +16,12 @@ from dataclasses import dataclass, field
 from multiprocessing.managers import BaseManager
 
 from palm_engine.core.errors import InputError, RunError
-from palm_engine.core.tasks import Task
 from palm_engine.plan import Run, plan
 from palm_engine.records import shards
 from palm_engine.records.outcome import Outcome
 from palm_engine.records.reports import TaskReport
 from palm_engine.spec import PortfolioSpec
+from palm_engine.tasks import Task
 from palm_operator.kube.objects import Problem
 
 _PLANS_AT_ONCE = 16
@@ -37,7 +37,7 @@ class Progress:
     total: int = 0
     due: list[Task] = field(default_factory=list)
     awaited: set[str] | None = None
-    """The ids of the evaluations that the runs lack, and of a joint run that they need; None while it is not
+    """The ids of the evaluations that the runs lack, and of the policies that they need; None while it is not
     known which runs there are."""
     evaluating: int = 0
     estimate: str = ""
@@ -73,14 +73,14 @@ def answer(request: PlanRequest) -> tuple[Progress, list[bytes]] | Problem:
         planned = plan(request.spec, ledger.without_failures() if request.retry else ledger, request.refresh)
     except (InputError, RunError) as error:
         return Problem(getattr(error, "reason", "InvalidSpec"), str(error))
-    outcome, unfinished = planned.outcome, [run.task for run in planned.runs if run.report is None]
+    outcome, unfinished = planned.outcome, [run for run in planned.runs if run.report is None]
     progress = Progress(
         phase=planned.phase,
         message=planned.message,
         store=planned.ledger.store,
         total=planned.total,
         due=planned.due,
-        awaited={task for each in unfinished for task in (each.id, each.joint_run) if task}
+        awaited={task for run in unfinished for task in (run.task.id, *(need.id for need in run.recipe.needs))}
         if planned.estimate
         else None,
         evaluating=sum(run.awaits_evaluation for run in planned.runs),

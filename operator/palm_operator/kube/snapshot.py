@@ -4,8 +4,9 @@ import math
 from dataclasses import dataclass, field
 from typing import Any, Self
 
-from palm_engine.core.tasks import LIGHT_KINDS
+from palm_engine.compat.task_format import task_type
 from palm_engine.serving.routes import RouterReport
+from palm_engine.tasks import Task
 from palm_operator.kube import objects
 from palm_operator.kube.objects import Kind, Object, Owner, controller_uid, seconds
 
@@ -63,7 +64,11 @@ class Child:
     @property
     def is_light(self) -> bool:
         """The first release called the pin task `sources`."""
-        return self.labels.get(objects.TASK_KIND) in (*LIGHT_KINDS, "sources")
+        return self.task_type is not None and self.task_type.runs_on.is_light
+
+    @property
+    def task_type(self) -> type[Task] | None:
+        return task_type(self.labels.get(objects.TASK_KIND, ""))
 
     @property
     def server(self) -> str:

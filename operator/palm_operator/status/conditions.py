@@ -9,6 +9,7 @@ from pydantic import ValidationError
 from palm_engine.records.outcome import Outcome
 from palm_engine.spec import PortfolioSpec
 from palm_engine.spec.status import Condition, FailedRun, Gains, Gaps, Phase, RunCounts, Status, Survivor
+from palm_engine.tasks import Make
 from palm_operator.controller.planner import Progress
 from palm_operator.kube.actions import Action
 from palm_operator.kube.objects import CHANGED, Object, Problem, seconds, timestamp
@@ -167,10 +168,10 @@ def _degraded(progress: Progress) -> _Verdict:
 
 def _counts(seen: Snapshot, progress: Progress) -> RunCounts:
     """The steps before the runs are not runs."""
-    training = {task.id for task in progress.due if task.kind in ("train", "derive")}
-    active = [job for job in seen.jobs if not (job.ending or job.suspended or job.deleted)]
+    making = [task for task in progress.due if isinstance(task, Make)]
     # A Job of the first release is named after the evaluation that it ends with.
-    training |= {task.result for task in progress.due if task.id in training}
+    training = {name for task in making for name in (task.id, task.result)}
+    active = [job for job in seen.jobs if not (job.ending or job.suspended or job.deleted)]
     running = sum(task in training for job in active for task in job.tasks)
     failed = sum(run.task.kind == "evaluate" for run in progress.failures)
     finished, evaluating = len(progress.durations), progress.evaluating
@@ -190,7 +191,7 @@ def _with_outcome(status: Status, outcome: Outcome, rollout: Rollout, seen: Snap
             name=policy.name,
             weight=policy.weight,
             rewards={n: _short(r) for n, r in zip(outcome.objectives, policy.measurement.rewards, strict=True)},
-            kl=_short(policy.measurement.kl),
+            kl=None if policy.measurement.kl is None else _short(policy.measurement.kl),
             share=_short(policy.share),
             collapse=policy.collapse,
             endpoint=endpoints.get(policy.id),

@@ -1,10 +1,11 @@
 """From the tasks that are due and the Jobs that exist to the Jobs to start, suspend, stop and clear away."""
 
 from palm_engine.core.digests import digest
-from palm_engine.core.tasks import STORE_KINDS, Task
-from palm_engine.plan.batching import next_jobs
+from palm_engine.records.reports import policy_of
 from palm_engine.records.shards import Head
 from palm_engine.spec import PortfolioSpec
+from palm_engine.tasks import Needs, Task
+from palm_engine.tasks.batch import next_jobs
 from palm_operator.controller.planner import Progress
 from palm_operator.controller.settings import Settings
 from palm_operator.kube import objects
@@ -53,7 +54,7 @@ def job_actions(
             return True
         return _is_outdated(job, pods[job.uid], wanted_settings, settings)
 
-    awaited_policies = {result.partition("-")[0] for result in progress.awaited or ()}
+    awaited_policies = {policy_of(result) for result in progress.awaited or ()}
     going = [job for job in seen.jobs if must_go(job)]
     staying = [job for job in seen.jobs if not must_go(job)]
     active = [job for job in staying if not job.ending and not job.deleted]
@@ -99,7 +100,7 @@ def _to_start(seen: Snapshot, spec: PortfolioSpec, due: list[Task], head: Head) 
     waiting = [task for task in due if task.id not in taken and task.policy not in policies]
     if spec.suspend:
         # An edit of a suspended Portfolio still gets its estimate, and its selection.
-        waiting = [task for task in waiting if task.kind in STORE_KINDS]
+        waiting = [task for task in waiting if task.needs is Needs.STORE]
     return next_jobs(waiting, free, spec.jobs.evaluation.policies_per_job, alone=head.lost)
 
 

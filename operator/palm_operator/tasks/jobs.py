@@ -2,12 +2,12 @@
 
 import json
 
+from palm_engine.compat.task_format import encode_task, first_release_id
 from palm_engine.core.digests import digest
-from palm_engine.core.task_format import encode_task, first_release_id
-from palm_engine.core.tasks import STORE_KINDS, Task
 from palm_engine.records.reports import STOPPED
-from palm_engine.spec import Pod, PortfolioSpec
+from palm_engine.spec import Pod, PortfolioSpec, secret_variable
 from palm_engine.spec.base import Affects
+from palm_engine.tasks import Needs, PolicyTask, Task
 from palm_operator.controller.settings import Settings
 from palm_operator.kube import objects, pods
 from palm_operator.kube.objects import Kind, Object, Owner, child_name
@@ -45,15 +45,16 @@ def peers_service(owner: Owner) -> Object:
 
 
 def node_count(spec: PortfolioSpec, task: Task) -> int:
-    return spec.jobs.nodes if task.kind == "train" else 1
+    return spec.jobs.nodes if task.needs is Needs.TRAINING else 1
 
 
 def placement(spec: PortfolioSpec, task: Task) -> tuple[Pod, int]:
     """The settings of a task's pods, and the GPUs of each."""
     jobs = spec.jobs
-    if task.kind not in ("calibrate", "evaluate"):
-        return jobs.pod, jobs.gpus if task.kind == "train" else 0
-    return evaluation_placement(spec)
+    if task.needs is not Needs.EVALUATION:
+        return jobs.pod, jobs.gpus if task.needs is Needs.TRAINING else 0
+    pod, gpus = evaluation_placement(spec)
+    return pod, gpus if task.loads_a_model(spec) else jobs.evaluation.gpus or 0
 
 
 def evaluation_placement(spec: PortfolioSpec) -> tuple[Pod, int]:
@@ -66,6 +67,7 @@ def settings_digest(spec: PortfolioSpec) -> str:
     """Covers what changes a Job without changing its task."""
     token = spec.hub_token_secret and spec.hub_token_secret.changed()
     objectives, metadata = [o.changed() for o in spec.objectives], pods.common_metadata(spec)
+    objectives += [policy.endpoint.changed() for policy in spec.policies if policy.endpoint]
     return digest(spec.jobs.affecting(Affects.JOBS), spec.storage.affecting(Affects.JOBS), token, objectives, *metadata)
 
 
@@ -92,8 +94,8 @@ def job(owner: Owner, spec: PortfolioSpec, task: Task, store: str, spec_name: st
     }
     if nodes > 1:
         body |= {"completionMode": "Indexed", "completions": nodes, "parallelism": nodes}
-    if spec.jobs.deadline_seconds and task.kind not in STORE_KINDS:
-        body["activeDeadlineSeconds"] = spec.jobs.deadline_seconds * len(task.batch or [task])
+    if spec.jobs.deadline_seconds and task.needs is not Needs.STORE:
+        body["activeDeadlineSeconds"] = spec.jobs.deadline_seconds * len(task.parts)
     if spec.jobs.queue:
         body["suspend"] = True
         labels = {**labels, objects.QUEUE: spec.jobs.queue}
@@ -113,8 +115,15 @@ def job(owner: Owner, spec: PortfolioSpec, task: Task, store: str, spec_name: st
     return owner.child(Kind.Job, name, labels, annotations, spec=body)
 
 
+def _image(spec: PortfolioSpec, task: Task, pod: Pod, settings: Settings) -> str:
+    """The operator's own image is far smaller. A task that reads only the store must also be of its release."""
+    if task.needs is Needs.STORE:
+        return settings.router_image
+    return pod.image or (settings.trainer_image if spec.needs_the_train_extra else settings.router_image)
+
+
 def _batch(task: Task) -> dict[str, str]:
-    return {objects.TASKS: ",".join(part.id for part in task.batch)} if task.batch else {}
+    return {objects.TASKS: ",".join(part.id for part in task.parts)} if len(task.parts) > 1 else {}
 
 
 def _template(
@@ -133,6 +142,10 @@ def _template(
         env += pods.variables({"HF_HUB_CACHE": pods.HUB_CACHE})
     for number, objective in enumerate(spec.objectives, 1):
         env += pods.from_secret(f"PALM_REWARD_TOKEN_{number}", objective.token_secret)
+    if any(isinstance(part, PolicyTask) and not part.recipe.is_local for part in task.parts):
+        secrets = (policy.endpoint and policy.endpoint.token_secret for policy in spec.policies)
+        for variable, secret in {secret_variable(secret): secret for secret in secrets if secret}.items():
+            env += pods.from_secret(variable, secret)
     fields: Object = {"restartPolicy": "Never", "terminationGracePeriodSeconds": _GRACE_SECONDS, "volumes": volumes}
     if (nodes := node_count(spec, task)) > 1:
         fields["subdomain"] = peers = peers_service(owner)["metadata"]["name"]
@@ -153,8 +166,7 @@ def _template(
     arguments = [f"--{option}={value}" for option, value in options.items()]
     arguments += [f"--task={text[at : at + _ARGUMENT_LENGTH]}" for at in range(0, len(text), _ARGUMENT_LENGTH)]
     pod, gpus = placement(spec, task)
-    # These two read only the store, and must be of the operator's own release. Its image is also far smaller.
-    image = settings.router_image if task.kind in STORE_KINDS else pod.image or settings.trainer_image
+    image = _image(spec, task, pod, settings)
     main = pods.container(
         MAIN,
         image,

@@ -8,13 +8,9 @@ from palm_engine.core.errors import RunError
 from palm_engine.records.reports import (
     STOPPED,
     BatchReport,
-    Choice,
-    Completion,
     Deferral,
     Failure,
-    Inventory,
     Measurement,
-    QuizQuestions,
     Report,
     Sources,
     TaskReport,
@@ -36,15 +32,6 @@ _REMEMBERED = 64
 _DEFERRAL_SECONDS = (10, 300)
 # A pod that still runs this long after its worker ended has a container that will not end.
 _LINGERING_SECONDS = 20
-_EXPECTED: dict[str, type[Report]] = {
-    "pin": Sources,
-    "sources": Sources,
-    "inventory": Inventory,
-    "train": Completion,
-    "derive": Completion,
-    "select": Choice,
-    "quiz": QuizQuestions,
-}
 
 
 @dataclass(frozen=True)
@@ -228,7 +215,7 @@ def _fits(job: Job, report: TaskReport) -> bool:
     if isinstance(report, Measurement):
         lengths = {len(vector) for vector in (report.rewards, report.errors, report.values, *report.blocks)}
         return not job.is_light and set(map(str, lengths)) == {job.annotations.get(objects.OBJECTIVES)}
-    if not isinstance(report, Failure | Deferral | _EXPECTED.get(job.labels.get(objects.TASK_KIND, ""), Measurement)):
+    if not isinstance(report, Failure | Deferral | (job.task_type.reports if job.task_type else Measurement)):
         return False
     lengths = {len(report.rewards), len(report.experts)} if isinstance(report, Sources) else set()
     return set(map(str, lengths)) <= {job.annotations.get(objects.OBJECTIVES)}

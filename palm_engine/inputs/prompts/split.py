@@ -77,12 +77,12 @@ def split_prompts(
         for hashes, prompt in zip(rows, train, strict=True)
         if not held.excludes(*hashes)
     )
-    if not kept and evaluation:
+    if train and not kept and evaluation:
         raise InputError(
             "spec.prompts.evaluation: it holds every training prompt or its group, and none is used for both; "
             "give other prompts, or remove it to have some held out"
         )
-    if not kept:
+    if train and not kept:
         raise InputError("spec.prompts.holdoutShare: it leaves no prompt for training; lower it, or give more prompts")
     evaluated = PackedPrompts(prompt.with_system(system) for prompt in held.evaluation)
     return Split(kept, evaluated, [*held.warnings, *_on_few_groups(evaluated)])

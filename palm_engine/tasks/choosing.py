@@ -1,15 +1,12 @@
 """What the select task computes: which policies survive, what holds for them, and who needs more prompts first."""
 
-from collections.abc import Callable, Iterable
-from dataclasses import replace
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
 
-from palm_engine.core.tasks import SelectionRequest
-from palm_engine.plan.evidence import Evidence
-from palm_engine.plan.naming import rounds_of
-from palm_engine.plan.select_task import assessment_key, results_key, target_epsilon
+from palm_engine.portfolio.arrays import Floats
 from palm_engine.portfolio.assessment import Candidates, Verdict, assess
 from palm_engine.portfolio.bound import answered, comparable_means, single_round
 from palm_engine.portfolio.dispatch import select
@@ -17,33 +14,71 @@ from palm_engine.portfolio.doubts import listed
 from palm_engine.portfolio.floors import Floor
 from palm_engine.portfolio.rounds import next_round
 from palm_engine.portfolio.selection import Selection, size_curve
-from palm_engine.records.reports import Assessment, Choice, Measurement, SizeGap, Sources
+from palm_engine.records.reports import SCORES_MISSING, Assessment, Choice, Measurement, SizeGap
 from palm_engine.spec import PortfolioSpec, search
+from palm_engine.tasks.evaluate import rounds_of
+from palm_engine.tasks.select import Select
 
 
-def choose(
-    spec: PortfolioSpec, sources: Sources, request: SelectionRequest, measured: list[Measurement], evidence: Evidence
-) -> Choice:
+@dataclass(frozen=True)
+class PromptScores:
+    """One policy's, with a row for each prompt."""
+
+    prompts: list[int]
+    """A hash of each prompt."""
+    rewards: Floats
+    values: Floats
+
+
+@dataclass(frozen=True)
+class Evidence:
+    """Arrays have the shape (policies, prompts, objectives), with NaN where a policy was left out of later rounds."""
+
+    rewards: Floats
+    values: Floats
+    base_rewards: Floats | None
+    base_values: Floats | None
+    missing: str | None = None
+    """Why there are no scores for each prompt. The arrays then hold the means, as if of one prompt."""
+
+    @classmethod
+    def of(
+        cls, measurements: Sequence[Measurement], scores: Sequence[PromptScores | None], has_base: bool = True
+    ) -> "Evidence":
+        """With a base model, the last of each is its."""
+        found, members, missing = [each for each in scores if each], len(scores) - has_base, None
+        if len(found) < len(scores):
+            missing = SCORES_MISSING
+        else:
+            longest = max((each.prompts for each in found), key=len)
+            if any(each.prompts != longest[: len(each.prompts)] for each in found):
+                missing = "the policies did not answer the same prompts"
+        if missing:
+            rewards, values = np.array([[[each.rewards], [each.values]] for each in measurements]).swapaxes(0, 1)
+        else:
+            prompts = max(len(each.prompts) for each in found[:members])
+            rewards, values = np.full((2, len(found), prompts, found[-1].values.shape[1]), np.nan)
+            for row, each in enumerate(found):
+                rewards[row, : len(each.prompts)] = each.rewards[:prompts]
+                values[row, : len(each.prompts)] = each.values[:prompts]
+        base_rewards, base_values = (rewards[-1], values[-1]) if has_base else (None, None)
+        return cls(rewards[:members], values[:members], base_rewards, base_values, missing)
+
+
+def choose(spec: PortfolioSpec, request: Select, measured: list[Measurement], evidence: Evidence) -> Choice:
     """`measured` and `evidence` are in the order of the request's members."""
     spec = spec.model_copy(update={"selection": search.Selection.model_validate(request.settings)})
-    chooser = _Chooser(spec, sources, request, measured, evidence)
+    chooser = _Chooser(spec, request, measured, evidence)
     return chooser.assess_decided(request.decided) if request.decided else chooser.choose()
 
 
 class _Chooser:
     """A *member* is a place in the request."""
 
-    def __init__(
-        self,
-        spec: PortfolioSpec,
-        sources: Sources,
-        request: SelectionRequest,
-        measured: list[Measurement],
-        evidence: Evidence,
-    ) -> None:
+    def __init__(self, spec: PortfolioSpec, request: Select, measured: list[Measurement], evidence: Evidence) -> None:
         self._spec, self._request = spec, request
-        self._counts, self._prompts = answered(evidence.values), evidence.values.shape[1]
-        self._rounds = None if evidence.missing else rounds_of(spec, sources)
+        self._counts, self._prompts = answered(evidence.values), int(evidence.values.shape[1])
+        self._rounds = None if evidence.missing else rounds_of(spec, request.pinned)
         asked = max(member.prompts or 0 for member in request.members)
         if self._rounds and self._prompts < asked:
             # Prompts that repeat or are too long were counted, but cannot be answered.
@@ -68,7 +103,7 @@ class _Chooser:
             evidence.values,
             evidence.rewards,
             floors,
-            base_row=ids.index(request.base.id) if request.base.id in ids else None,
+            base_row=ids.index(request.base.id) if request.base and request.base.id in ids else None,
             base_values=evidence.base_values,
             base_rewards=evidence.base_rewards,
             weights={row: member.weight for row, member in enumerate(request.members) if member.weight},
@@ -102,7 +137,9 @@ class _Chooser:
                 f"a floor is missed by {listed(missing)}, which GRPO trained in place of a survivor. "
                 "List that in selection.exclude to choose another"
             )
-            assessment = self._so_far.model_copy(update={"key": self._key(served), "refusal": refusal})
+            assessment = self._so_far.model_copy(
+                update={"key": self._request.assessment_key(served), "refusal": refusal}
+            )
         else:
             assessment = self._assessment(self._verdict(None))
         return decided.model_copy(update={"assessment": assessment})
@@ -112,9 +149,9 @@ class _Chooser:
         return partial(
             select,
             method=settings.method,
-            adaptive=spec.search.strategy == "adaptive",
+            adaptive=spec.is_adaptive,
             max_policies=settings.max_policies,
-            epsilon=target_epsilon(spec) if settings.delta else settings.epsilon,
+            epsilon=spec.target_epsilon if settings.delta else settings.epsilon,
             delta=settings.delta,
             target_gap=spec.search.target_gap,
             mu=spec.search.mu,
@@ -125,10 +162,19 @@ class _Chooser:
         settings, ids = self._spec.selection, self._candidates.ids
         keep = [ids.index(policy) for policy in self._request.keep if policy in ids]
         target = settings.bound.target if settings.bound else None
-        return assess(self._candidates, selector, over=settings.scale, keep=keep, target=target, risk=self._risk)
+        untrained = [row for row, member in enumerate(self._request.members) if not member.is_trained]
+        return assess(
+            self._candidates,
+            selector,
+            over=settings.scale,
+            keep=keep,
+            target=target,
+            risk=self._risk,
+            untrained=untrained if len(untrained) < len(ids) else None,
+        )
 
     def _assessment(self, verdict: Verdict) -> Assessment:
-        key = self._key(self._ids(verdict.chosen))
+        key = self._request.assessment_key(self._ids(verdict.chosen))
         return self._so_far.model_copy(
             update={"key": key, "estimates": verdict.estimates, "warnings": list(verdict.warnings)}
         )
@@ -159,8 +205,10 @@ class _Chooser:
         request, ids = self._request, self._candidates.ids
         more = {ids[member]: prompts for member, prompts in wanted.items() if prompts > self._counts[member]}
         if max(more.values(), default=0) > self._prompts:
-            # Gains and floors compare with the base model on every prompt.
-            more[request.base.id] = max(more.values())
+            # Gains and floors compare with the base model, and with what needed no training, on every prompt.
+            trains = any(member.is_trained for member in request.members)
+            rivals = [each for each in request.compared if each == request.base or (trains and not each.is_trained)]
+            more |= dict.fromkeys((each.id for each in rivals), max(more.values()))
         return Choice(
             key=request.key,
             survivors=request.keep,
@@ -168,11 +216,8 @@ class _Chooser:
             gap_by_size=[],
             assessment=assessment,
             prompts=request.prompts | more,
-            seen=results_key(request.members, request.base) if self._spec.selection.bound else "",
+            seen=request.results_key if self._spec.selection.bound else "",
         )
-
-    def _key(self, survivors: list[str]) -> str:
-        return assessment_key(self._request.members, self._request.base, survivors)
 
     def _ids(self, members: Iterable[int]) -> list[str]:
         return [self._candidates.ids[member] for member in members]

@@ -1,1 +1,0 @@
-"""The ways in which a weight becomes a policy, one file each."""
