@@ -104,7 +104,7 @@ class Evaluator:
             part = [response.model_copy(update={"key": key}) for key, response in zip(keys, answered, strict=True)]
             store_part(store, result, Responses(responses=part, sampling=sampling))
             known |= {response.key: response for response in part}
-        responses = [known[key] for key in wanted]
+        responses = [known[key].model_copy(update={"group": prompt.group}) for key, prompt in wanted.items()]
         store_whole(store, result, Responses(responses=responses, sampling=sampling))
         require_scores(spec.objective_names, responses, per_prompt, "evaluation", "add such prompts")
         measured = measure(responses, per_prompt, self.stored_calibration(), spec.training.beta)

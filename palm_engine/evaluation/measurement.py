@@ -7,6 +7,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from palm_engine.evaluation.calibration import Calibration
 from palm_engine.evaluation.skipped import filled, scores_of
+from palm_engine.portfolio.groups import Groups
 from palm_engine.records.reports import Measurement, Response, Sample
 
 _MAX_BLOCKS = 16
@@ -30,7 +31,7 @@ def by_prompt(
 ) -> tuple[NDArray[np.float64], NDArray[np.float64]]:
     """The rewards and the value vectors, with a row for each prompt, whose `per_prompt` responses follow each other.
 
-    Responses to one prompt are not independent, so the prompt is the unit of every error.
+    Responses to one prompt are not independent, so they count as one in every error.
     """
     shape = (-1, per_prompt, len(calibration.units))
     scores = scores_of(responses)
@@ -42,13 +43,17 @@ def by_prompt(
 def measure(responses: list[Response], per_prompt: int, calibration: Calibration, beta: float) -> Measurement:
     objectives = len(calibration.units)
     rewards, values = by_prompt(responses, per_prompt, calibration, beta)
-    blocks = min(len(values), _MAX_BLOCKS, _MAX_BLOCK_NUMBERS // objectives)
+    groups = Groups.of(response.group for response in responses[::per_prompt])
+    if groups.count == 1:
+        # One group shows no error at all, so the figures are for other prompts of that group.
+        groups = Groups.independent(len(values))
+    blocks = min(groups.count, _MAX_BLOCKS, _MAX_BLOCK_NUMBERS // objectives)
     return Measurement(
         rewards=_rounded(rewards.mean(axis=0), 9),
-        errors=_rounded(rewards.std(axis=0, ddof=1) / np.sqrt(len(rewards)), 4),
+        errors=_rounded(np.linalg.norm(groups.residuals(rewards[None])[0], axis=0), 4),
         kl=None if responses[0].kl is None else _mean([response.kl or 0.0 for response in responses]),
         values=_rounded(values.mean(axis=0), 9),
-        blocks=[_rounded(values[block::blocks].mean(axis=0), 6) for block in range(blocks)],
+        blocks=[_rounded(values[groups.labels % blocks == block].mean(axis=0), 6) for block in range(blocks)],
         mean_tokens=_mean([response.tokens for response in responses]),
         empty=_mean([is_empty(response.response) for response in responses]),
         repetitive=_mean([response.repetitive for response in responses]),

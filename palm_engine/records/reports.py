@@ -84,13 +84,13 @@ class Measurement(Record):
     rewards: list[float]
     """Mean of each reward, as the reward gives it."""
     errors: list[float]
-    """Their standard errors, over prompts."""
+    """Their standard errors, over prompts or their groups."""
     kl: float | None
     """Mean KL from the base model, in nats per response. A hosted model has none."""
     values: list[float]
     """The value vector: mean rewards in the training scale, higher is better, minus β·KL."""
     blocks: list[list[float]]
-    """The value vector over each of a few groups of prompts, the same for every policy, for paired errors."""
+    """The value vector over each of a few batches of prompts, the same for every policy, for paired errors."""
     mean_tokens: float
     empty: float
     """The share of responses that are empty; likewise `repetitive` and `truncated`."""
@@ -285,6 +285,8 @@ class Response(Part):
     tokens: int
     truncated: bool = False
     repetitive: bool = False
+    group: str | None = None
+    """The prompt's, if its source names one."""
     key: str = ""
     """Names the whole prompt and which of its samples this is. The first release stored none of these last three."""
 

@@ -12,6 +12,7 @@ from palm_engine.portfolio.bound import answered, comparable_means, single_round
 from palm_engine.portfolio.dispatch import select
 from palm_engine.portfolio.doubts import listed
 from palm_engine.portfolio.floors import Floor
+from palm_engine.portfolio.groups import Groups
 from palm_engine.portfolio.rounds import next_round
 from palm_engine.portfolio.selection import Selection, size_curve
 from palm_engine.records.reports import SCORES_MISSING, Assessment, Choice, Measurement, SizeGap
@@ -28,6 +29,7 @@ class PromptScores:
     """A hash of each prompt."""
     rewards: Floats
     values: Floats
+    groups: Sequence[str | None] = ()
 
 
 @dataclass(frozen=True)
@@ -40,12 +42,14 @@ class Evidence:
     base_values: Floats | None
     missing: str | None = None
     """Why there are no scores for each prompt. The arrays then hold the means, as if of one prompt."""
+    groups: Groups | None = None
 
     @classmethod
     def of(
         cls, measurements: Sequence[Measurement], scores: Sequence[PromptScores | None], has_base: bool = True
     ) -> "Evidence":
         """With a base model, the last of each is its."""
+        groups = None
         found, members, missing = [each for each in scores if each], len(scores) - has_base, None
         if len(found) < len(scores):
             missing = SCORES_MISSING
@@ -57,12 +61,14 @@ class Evidence:
             rewards, values = np.array([[[each.rewards], [each.values]] for each in measurements]).swapaxes(0, 1)
         else:
             prompts = max(len(each.prompts) for each in found[:members])
+            if labels := max((each.groups for each in found[:members]), key=len):
+                groups = Groups.of(labels)
             rewards, values = np.full((2, len(found), prompts, found[-1].values.shape[1]), np.nan)
             for row, each in enumerate(found):
                 rewards[row, : len(each.prompts)] = each.rewards[:prompts]
                 values[row, : len(each.prompts)] = each.values[:prompts]
         base_rewards, base_values = (rewards[-1], values[-1]) if has_base else (None, None)
-        return cls(rewards[:members], values[:members], base_rewards, base_values, missing)
+        return cls(rewards[:members], values[:members], base_rewards, base_values, missing, groups)
 
 
 def choose(spec: PortfolioSpec, request: Select, measured: list[Measurement], evidence: Evidence) -> Choice:
@@ -108,6 +114,7 @@ class _Chooser:
             base_rewards=evidence.base_rewards,
             weights={row: member.weight for row, member in enumerate(request.members) if member.weight},
             missing=evidence.missing,
+            groups=evidence.groups,
         )
         disqualified = self._ids(np.flatnonzero(~self._candidates.cleared.qualifies))
         self._so_far = Assessment(key="", disqualified=disqualified, corrected=corrected)

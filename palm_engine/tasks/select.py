@@ -83,7 +83,8 @@ class Select(Task):
             if not (calibration and (stored := store.read_if_whole(responses_key(member.result), Responses))):
                 return None
             prompts = [hash(response.prompt) for response in stored.responses[::samples]]
-            return PromptScores(prompts, *by_prompt(stored.responses, samples, calibration, beta * spec.compares_kl))
+            rewards, values = by_prompt(stored.responses, samples, calibration, beta * spec.compares_kl)
+            return PromptScores(prompts, rewards, values, [response.group for response in stored.responses[::samples]])
 
         with ThreadPoolExecutor(_THREADS) as threads:
             measured = list(threads.map(measurement, self.compared))

@@ -51,6 +51,15 @@ def test_values_are_scaled_rewards_less_beta_kl_and_errors_are_over_prompts():
     assert result.blocks == [[-0.5, -1.5], [0.5, -2.5]]
 
 
+def test_errors_and_blocks_keep_a_group_of_prompts_together():
+    rows = [("a", 1), ("b", 5), ("a", 1), ("b", 5)]
+    responses = [Response(prompt="", response="", rewards=[x], kl=0, tokens=1, group=group) for group, x in rows]
+
+    result = measure(responses, 1, Calibration.raw([1.0]), 0)
+
+    assert (result.errors, result.blocks) == ([2], [[1], [5]])
+
+
 def test_sixteen_objectives_fit_a_termination_message_with_room_for_text():
     rewards = -np.random.default_rng(0).random((400, 16)) * 1e-7
     artifact = Artifact(format="lora", location="policies/p0123456789ab/model", rank=512)
