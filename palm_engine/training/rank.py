@@ -39,6 +39,8 @@ def main(folder: Path) -> int:
             import_trl_without_vllm()
         from palm_engine.training.grpo import train
 
+        if workspace.spec.jobs.zero_stage and not order.layout.gpus:
+            _leave_out_deepspeeds_extension()
         with naming_a_full_disk(f"{order.store} or {folder}"):
             base = base_model(workspace, order.run.sources.model)
             train(workspace, order.run, base, order.layout, (folder / STOP).exists, order.server_port)
@@ -49,6 +51,13 @@ def main(folder: Path) -> int:
         file.write_text(failure_of(error, "RankFailed").model_dump_json(), encoding="utf-8")
         return 1
     return 0
+
+
+def _leave_out_deepspeeds_extension() -> None:
+    """On a CPU, DeepSpeed would spend a minute compiling an all-reduce that only its inference uses."""
+    import deepspeed.ops
+
+    deepspeed.ops.__compatible_ops__["deepspeed_shm_comm"] = False
 
 
 if __name__ == "__main__":

@@ -204,9 +204,7 @@ def test_soup_and_mod_reuse_the_experts_of_a_deleted_portfolio(space, trained):
 
 
 def test_two_pods_train_one_policy_with_deepspeed_and_losing_one_twice_spends_no_retry(space):
-    # On a CPU, DeepSpeed compiles an extension for a minute; each of the six pods would do so again.
-    pod = POD | {"env": [*POD["env"], {"name": "TORCH_EXTENSIONS_DIR", "value": "/palm/store/extensions"}]}
-    jobs = JOBS | {"nodes": 2, "zeroStage": 2, "checkpointSeconds": 0, "pod": pod}
+    jobs = JOBS | {"nodes": 2, "zeroStage": 2, "checkpointSeconds": 0}
     search = {"strategy": "list", "weights": [[9, 1]]}
     manifest = tiny_portfolio("zero", jobs=jobs, search=search, serving={"enabled": False})
     (hold := space.store / "hold").touch()

@@ -29,7 +29,8 @@ def in_one_process(runs):
     return alone.parameters(alone.train()[0])
 
 
-def test_two_pods_with_zero_2_stop_together_resume_and_end_as_one_process_would(runs):
+def test_two_pods_with_zero_2_stop_together_resume_and_end_as_one_process_would(runs, monkeypatch):
+    monkeypatch.setenv("TORCH_EXTENSIONS_DIR", str(runs.root / "extensions"))
     runs = runs.changed(training={"steps": 12}, jobs={"nodes": 2, "zeroStage": 2})
     task = runs.tasks.trained((1, 1))
 
@@ -50,6 +51,7 @@ def test_two_pods_with_zero_2_stop_together_resume_and_end_as_one_process_would(
         assert wait_for_step(first, 0) == int(checkpoint.rpartition("-")[2])
         assert last_report(first).kind == "completion"
         assert last_report(second) is None
+    assert not (runs.root / "extensions").exists(), "DeepSpeed compiles nothing"
     assert distance(runs.parameters(task), in_one_process(runs)) < 2e-3
 
 
