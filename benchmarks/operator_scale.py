@@ -10,13 +10,14 @@ Jobs end when the script says so, and all others at once.
 import argparse
 import asyncio
 import json
+import os
 import random
 import re
 import secrets
 import subprocess
 import tempfile
 import time
-from collections import defaultdict
+from collections import Counter, defaultdict
 from contextlib import asynccontextmanager, suppress
 from functools import partial
 from pathlib import Path
@@ -185,14 +186,27 @@ class Sweeps:
         return item
 
 
-def memory():
-    """MB: the proportional set size of the operator's processes, which the test cluster runs on this machine."""
-    kilobytes = 0
+def of_processes(file, names=("operator", "kube-apiserver", "etcd", "kube-controller")):
+    """For each process that the benchmark keeps busy, its name and a file of /proc. The test cluster runs here."""
     for process in Path("/proc").glob("[0-9]*"):
         with suppress(OSError):
-            if (process / "cmdline").read_bytes().endswith(b"\0-m\0palm_operator\0"):
-                kilobytes += sum(map(int, re.findall(r"^Pss:\s+(\d+)", (process / "smaps_rollup").read_text(), re.M)))
-    return round(kilobytes * 1024 / 1e6)
+            command = (process / "cmdline").read_bytes()
+            name = "operator" if command.endswith(b"\0-m\0palm_operator\0") else (process / "comm").read_text().strip()
+            if name in names:
+                yield name, (process / file).read_text()
+
+
+def memory():
+    """MB: the proportional set size of the operator's processes."""
+    texts = [text for _, text in of_processes("smaps_rollup", ["operator"])]
+    return round(sum(map(int, re.findall(r"^Pss:\s+(\d+)", "".join(texts), re.M))) * 1024 / 1e6)
+
+
+def cpu_seconds():
+    seconds = Counter(script=time.process_time())
+    for name, text in of_processes("stat"):
+        seconds[name] += sum(map(int, text.rpartition(")")[2].split()[11:13])) / os.sysconf("SC_CLK_TCK")
+    return seconds
 
 
 async def sample_memory(samples):
@@ -230,7 +244,7 @@ async def measure(sweeps, release, url, count, runs, large):
             return (await get("/metrics")).count(f'palm_portfolio_policies{{namespace="{sweeps.namespace}"')
         return 0
 
-    began = time.perf_counter()
+    began, cpu_before = time.perf_counter(), cpu_seconds()
     note("MB, idle", memory())
     sampling = asyncio.create_task(sample_memory(sizes := []))
     names, wide, each = [f"small-{number}" for number in range(count)], runs // 3, -(-TIMED_JOBS // count)
@@ -256,6 +270,7 @@ async def measure(sweeps, release, url, count, runs, large):
     await asyncio.gather(*(sweeps.end_jobs(name, wide) for name in names), sweeps.end_jobs("large", large_wide))
     status = (await sweeps.await_ready([*names, "large"]))["status"]
     note("seconds until all are Ready", round(time.perf_counter() - began))
+    note("CPU seconds until then", {name: round(spent) for name, spent in (cpu_seconds() - cpu_before).items()})
     note("MB, at most, until then", max(sizes))
     note("bytes in the large Portfolio's status", len(json.dumps(status)))
 
