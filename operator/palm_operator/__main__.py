@@ -22,7 +22,7 @@ def main() -> NoReturn:
     # NumPy would start a thread, with its buffers, for each of the node's cores.
     for name in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS"):
         os.environ.setdefault(name, "1")
-    # Every write stands alone, so there is nothing to finish. watches.py takes over once kopf runs.
+    # Every write stands alone, so there is nothing to finish. handlers.py takes over once kopf runs.
     signal.signal(signal.SIGTERM, lambda *_: os._exit(0))
 
     from palm_operator.controller.planner import Planner

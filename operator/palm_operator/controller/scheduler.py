@@ -179,7 +179,7 @@ class Controller:
                 demand.cancel()
 
     async def _after_failure(self, key: Key, cache: ReconcileCache, error: Exception, failures: int) -> float:
-        """Seconds to wait. Collected cuts the wait short, except where the API server is the trouble."""
+        """Seconds to wait. An event cuts the wait short, except where the API server is the trouble."""
         cause = error.error if isinstance(error, AlreadyReported) else error
         if not isinstance(cause, ApiError):
             metrics.ERRORS.labels("Internal").inc()
