@@ -31,7 +31,7 @@ from palm_engine.records.reporting import fitted
 from palm_engine.records.reports import BatchReport, Sample
 from palm_engine.spec import parse_spec
 from palm_operator.kube.objects import PORTFOLIO, TASK_KIND, Kind, timestamp
-from tests.cluster.clusters import OwnCluster
+from tests.cluster.clusters import HOME, OwnCluster
 from tests.cluster.images import Images
 from tests.cluster.namespaces import Namespace, condition, portfolio
 from tests.cluster.releases import Release
@@ -355,6 +355,8 @@ def main():
     if started := not cluster.running:
         cluster.start()
     try:
+        if "RequestWatchProgress feature is not supported" in (HOME / "run/log/kube-apiserver.log").read_text():
+            print("This etcd is too old for the API server to list from its cache. It will be the slowest part.")
         images = Images(cluster, shared=not started)
         images.load("operator")
         release = Release(cluster, images)

@@ -1,6 +1,7 @@
 """`python -m palm_operator`; settings.py has the environment that it reads."""
 
 import asyncio
+import gc
 import logging
 import os
 import signal
@@ -31,6 +32,9 @@ def main() -> NoReturn:
     planner = Planner()
     from palm_operator.controller.service import serve
 
+    # A listing makes tens of thousands of objects that are in no cycle, and each collection would walk through them.
+    gc.freeze()
+    gc.set_threshold(20_000)
     code = 0
     try:
         # asyncio.run() would wait for every task to end, which kopf's watchers may never do.

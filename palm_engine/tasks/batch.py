@@ -31,14 +31,16 @@ class Batch(Task):
 def next_jobs(waiting: list[Task], free: int, size: int, alone: Collection[str] = ()) -> list[Task]:
     """Every Job loads the models, so while runs wait to start, policies wait until `size` of them can share one.
 
-    The tasks in `alone` share with none, so that a crash can be put down to one policy.
+    Otherwise they spread over the free Jobs, but n policies take about √n at most, which balances the time that is
+    spent on loading against the time until the last has answered. The tasks in `alone` share with none, so that a crash
+    can be put down to one policy.
     """
     light = [task for task in waiting if task.needs.is_light]
     single = [task for task in waiting if not (task.shares_jobs or task.needs.is_light)]
     spare, batches = free - len(single), []
     for kind in sorted({task.kind for task in waiting if task.shares_jobs}):
         tasks = [task for task in waiting if task.kind == kind and task.id not in alone]
-        width = min(size, math.ceil(len(tasks) / spare)) if spare > 0 and tasks else size
+        width = min(size, max(math.ceil(len(tasks) / spare), math.isqrt(len(tasks)))) if spare > 0 and tasks else size
         batches += [tasks[start : start + width] for start in range(0, len(tasks), width)]
         batches += [[task] for task in waiting if task.kind == kind and task.id in alone]
     full = [batch for batch in batches if len(batch) == size]

@@ -4,10 +4,16 @@ from types import SimpleNamespace
 import pytest
 
 from palm_engine.core.errors import InputError
+from palm_engine.records.shards import Head
+from palm_operator.controller.ledgers import Saved
+from palm_operator.controller.listing import with_warnings
+from palm_operator.controller.reconcile import ReconcileCache
 from palm_operator.controller.scheduler import Controller, ResyncLimiter, WatchMonitor, back_off
 from palm_operator.controller.settings import Settings
 from palm_operator.kube.api import ApiError
 from palm_operator.kube.objects import Key
+from palm_operator.kube.snapshot import Job
+from tests.operator_unit.scenes import NOW, job_for, progress_before, scene, spec_with
 
 KEY = Key("research", "demo")
 IMAGES = {"PALM_TRAINER_IMAGE": "t", "PALM_ROUTER_IMAGE": "r", "PALM_VLLM_IMAGE": "v"}
@@ -91,3 +97,30 @@ def test_settings():
     for name, value in (("PALM_VLLM_IMAGE", ""), ("PALM_LOG_LEVEL", "loud"), ("PALM_RESYNC_SECONDS", "0")):
         with pytest.raises(InputError, match=name):
             Settings.read(IMAGES | {name: value})
+
+
+@pytest.mark.parametrize(("reason", "asked_at"), [("Pulling", [0, 25]), ("FailedCreate", [0, 5, 25])])
+def test_events_are_asked_for_at_every_pass_only_while_they_explain_something(reason, asked_at):
+    async def find(*_, **__):
+        asked.append(second)
+        return [{"reason": reason, "message": "no such quota"}]
+
+    asked, quiet_since, late = [], 0.0, Job(name="late", uid="late", created=NOW - 60)
+    for second in (0, 5, 25):
+        seen = scene(late, now=NOW + second)
+        seen, quiet_since = asyncio.run(with_warnings(SimpleNamespace(find=find), seen, quiet_since))
+        assert seen.warnings == ({"late": "no such quota"} if reason == "FailedCreate" else {})
+    assert asked == asked_at
+
+
+@pytest.mark.parametrize(
+    ("ending", "counted", "is_due", "is_done"),
+    [("Complete", True, False, True), ("Complete", True, True, False), ("Complete", False, False, False),
+     ("BackoffLimitExceeded", True, False, False), ("", True, False, False)],
+)  # fmt: skip
+def test_the_removal_of_a_job_is_news_unless_its_success_is_saved(ending, counted, is_due, is_done):
+    spec = spec_with()
+    training = progress_before(spec, "train")
+    job = job_for(spec, training, training.due[0], ending=ending)
+    saved = Saved(Head(counted=[job.uid] * counted))
+    assert ReconcileCache(saved, progress=training if is_due else progress_before(spec)).is_done_with(job) == is_done

@@ -23,6 +23,7 @@ from palm_operator.tasks.results import with_cut_reports
 
 _ROUTER_TIMEOUT = aiohttp.ClientTimeout(total=3)
 _MAX_REPORT_BYTES = 2**20
+_QUIET_SECONDS = 20
 _Seen = TypeVar("_Seen", bound=Child)
 
 
@@ -78,7 +79,7 @@ async def take_snapshot(
     )
     saved = saved if saved.controller == owner.uid else Saved()
     seen = replace(seen, pods=await _with_whole_reports(api, seen, saved.head))
-    return portfolio, replace(seen, reports=await ask_routers(http, seen), warnings=await _warnings(api, seen)), saved
+    return portfolio, replace(seen, reports=await ask_routers(http, seen)), saved
 
 
 async def _with_whole_reports(api: Api, seen: Snapshot, head: Head) -> list[Pod]:
@@ -109,10 +110,16 @@ async def ask_routers(http: aiohttp.ClientSession, seen: Snapshot) -> dict[str, 
     return {pod.name: report for pod, report in zip(pods, reports, strict=True) if report}
 
 
-async def _warnings(api: Api, seen: Snapshot) -> dict[str, str]:
-    """A refused pod and a volume that cannot be mounted show in events alone."""
+async def with_warnings(api: Api, seen: Snapshot, quiet_since: float) -> tuple[Snapshot, float]:
+    """A refused pod and a volume that cannot be mounted show in events alone. Also gives when they last showed none.
+
+    The API server keeps no cache of events, and reads all of a namespace's for each question. So once they have had
+    nothing to say, they are left alone for a while.
+    """
+    if not (late := unexplained(seen)[:3]) or seen.now - quiet_since < _QUIET_SECONDS:
+        return seen, quiet_since
     warnings = {}
-    for child in unexplained(seen)[:3]:
+    for child in late:
         selector = f"involvedObject.uid={child.uid}"
         events = await api.find(Kind.Event, seen.owner.namespace, lambda event: event, fieldSelector=selector)
         # Any later event, such as the start of an image's pull, means that the trouble is over.
@@ -121,4 +128,4 @@ async def _warnings(api: Api, seen: Snapshot) -> dict[str, str]:
         )
         if last.get("reason", "").startswith("Failed") and last["reason"] != "FailedScheduling":
             warnings[child.uid] = last.get("message", "")
-    return warnings
+    return replace(seen, warnings=warnings), 0.0 if warnings else seen.now

@@ -17,7 +17,7 @@ from palm_operator.controller.admission import admit
 from palm_operator.controller.demand import serving_part
 from palm_operator.controller.history import History
 from palm_operator.controller.ledgers import Saved
-from palm_operator.controller.listing import take_snapshot
+from palm_operator.controller.listing import take_snapshot, with_warnings
 from palm_operator.controller.namespace import NamespaceRules, namespace_rules
 from palm_operator.controller.planner import Planner, PlanRequest, Progress, unreadable
 from palm_operator.controller.settings import Settings
@@ -26,7 +26,7 @@ from palm_operator.kube.api import Api, ApiError
 from palm_operator.kube.events import event_manifest, events_between
 from palm_operator.kube.metadata import metadata_actions
 from palm_operator.kube.objects import REFRESH, RETRY, Key, Kind, Object, Owner, Problem
-from palm_operator.kube.snapshot import Snapshot
+from palm_operator.kube.snapshot import Job, Snapshot
 from palm_operator.kube.tolerations import toleration_actions
 from palm_operator.serving.rollout import serving_actions
 from palm_operator.serving.routers import asleep_policies
@@ -54,6 +54,14 @@ class ReconcileCache:
     scaling: Snapshot | None = None
     """What the last pass saw of the servers, if they scale to zero."""
     failing_since: float | None = None
+    quiet_since: float = 0.0
+    """When the events last had nothing to say about the pods that are late."""
+
+    def is_done_with(self, job: Job) -> bool:
+        """Whether its success is saved, and none of its tasks waits for its name."""
+        if job.ending != "Complete" or job.uid not in self.saved.head.counted or not self.progress:
+            return False
+        return {task.id for task in self.progress.due}.isdisjoint(job.tasks)
 
     @property
     def keeps_failing(self) -> bool:
@@ -78,6 +86,7 @@ class Reconciler:
         if seen.orphans:
             await asyncio.gather(*(Adopt(child).send(self.api, seen.owner) for child in seen.orphans))
             return 0.0
+        seen, cache.quiet_since = await with_warnings(self.api, seen, cache.quiet_since)
         self.series.show_training(key, training_pods(seen))
         try:
             spec = admit(portfolio)

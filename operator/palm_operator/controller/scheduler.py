@@ -104,7 +104,10 @@ class Controller:
                 return
             loop.cache.history.note_pod(pod, gone)
         elif kind is Kind.Job:
-            loop.cache.history.note_job(Job.of(kind, item))
+            # The operator has cleared it away itself, as it does for every Job that ends in a long sweep.
+            if loop.cache.is_done_with(job := Job.of(kind, item)) and gone:
+                return
+            loop.cache.history.note_job(job)
         loop.wake.set()
 
     async def resync(self) -> None:
