@@ -2863,7 +2863,7 @@ spec:
                     description: Each corrects what the one before misreads, such as a table in a `.txt` file (`v2`) or JSON
                       saved as text (`v3`). Changed prompts mean retraining, so an earlier one reads as it always has, and
                       warns where they differ.
-                    default: v2
+                    default: v3
                   maxTokens:
                     minimum: 1
                     type: integer

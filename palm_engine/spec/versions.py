@@ -20,7 +20,7 @@ LATEST_API_VERSION = f"{GROUP}/{LATEST_VERSION}"
 # Each of these fields needs a default other than None in its model, or a stored object could not keep the old one.
 NEW_DEFAULTS: dict[str, str | float | bool] = {
     "objectives[].python.arguments": "trl",
-    "prompts.parser": "v2",
+    "prompts.parser": "v3",
     "prompts.holdout": 2000,
     "prompts.holdoutShare": 0.2,
     "evaluation.sampler": "auto",

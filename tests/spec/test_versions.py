@@ -33,7 +33,7 @@ def test_a_plain_manifest_gets_the_defaults_of_its_version(read):
     new, old = read("v1beta1", plain), read("v1alpha1", plain)
     assert chosen(new) == ("trl", "trl", "front", "auto", True)
     assert chosen(old) == ("palm", "palm", "pool", "transformers", False)
-    assert (new.prompts.parser, old.prompts.parser) == (NEW_DEFAULTS["prompts.parser"], "v1")
+    assert (new.prompts.parser, old.prompts.parser) == ("v3", "v1")
 
 
 @pytest.mark.parametrize(("made", "other"), [("v1alpha1", "v1beta1"), ("v1beta1", "v1alpha1")])
