@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 from palm_engine.core.errors import RunError
 from palm_engine.records.outcome import Outcome, Policy
-from palm_engine.records.reports import Artifact
+from palm_engine.records.reports import Artifact, policy_of
 from palm_engine.serving.defaults import sets_own_sampling
 from palm_engine.serving.routes import BASE_NAME
 from palm_engine.spec import PortfolioSpec
@@ -98,7 +98,7 @@ def _server(spec: PortfolioSpec, base: Artifact, policies: list[Policy]) -> Serv
     given = [*(policy.model for policy in spec.policies), *(objective.expert for objective in spec.objectives)]
     owner = next((m for m in given if m and not model.stored and m.name == model.location), spec.model)
     # A given policy keeps its id when its content changes; its task, less the evaluation's part, does not.
-    content = [[policy.id, policy.task.partition("-")[0]] for policy in policies]
+    content = [[policy.id, policy_of(policy.task)] for policy in policies]
     key = hashlib.sha256(json.dumps(content).encode()).hexdigest()[:10]
     return Server(key, tuple(policy.id for policy in policies), model, adapters, tokenizer, owner.trust_remote_code)
 

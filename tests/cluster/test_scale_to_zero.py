@@ -1,9 +1,12 @@
-"""Servers that stop when idle and wake on demand, and one whose engine freezes. These tests run side by side."""
+"""Servers that stop when idle and wake on demand, one that freezes, and none at all. These tests run side by side."""
 
 import time
+from pathlib import Path
 
-from tests.cluster.namespaces import condition
-from tests.cluster.test_faults import ONE, ask
+import httpx
+
+from tests.cluster.namespaces import condition, portfolio
+from tests.cluster.test_faults import ONE, ask, core
 from tests.cluster.trials import holds, running_scenarios, side_by_side  # noqa: F401
 
 IDLE_SECONDS = 4
@@ -88,3 +91,29 @@ def test_a_pod_whose_engine_is_frozen_is_restarted(trial, release):
     trial.order({})
     url = trial.namespace.url(trial.name)
     trial.wait(lambda: ask(url, "a=1").status_code == 200, "it to answer again")
+
+
+@side_by_side
+def test_hosted_survivors_are_served_by_the_router_alone_with_the_key_from_a_secret(trial, release):
+    def chat(model):
+        body = {"model": model, "messages": [{"role": "user", "content": "Why?"}]}
+        return httpx.post(f"{url}/v1/chat/completions", json=body, headers={"authorization": "Bearer mine"}, timeout=60)
+
+    namespace, source = trial.namespace, (Path(__file__).parent / "stand_ins/provider.py").read_text()
+    namespace.start_pod("provider", trial.image, "python", "-c", source, "sk-acme")
+    namespace.apply(core("Secret", "acme", stringData={"token": "sk-acme"}))
+    address = namespace.get("pod", "provider")["status"]["podIP"]
+    endpoint = {"url": f"http://{address}:8000/v1", "model": "large", "tokenSecret": {"name": "acme"}}
+    spec = {
+        "objectives": [{"name": each, "builtin": {"name": "regex", "options": {"pattern": each}}} for each in "ab"],
+        "prompts": {"evaluation": [{"inline": [f"Why {number}?" for number in range(8)]}]},
+        "policies": [{"name": f"says-{each}", "system": each * 2, "endpoint": endpoint} for each in "ab"],
+        "training": {"oracle": "none"},
+        "serving": {"networkPolicy": True, "router": {"pod": {"resources": {"requests": {"cpu": "1m"}}}}},
+    }
+    namespace.apply(portfolio(trial.name, spec))
+    status, url = trial.ready(), namespace.url(trial.name)
+    assert [chat(f"{each}=1").json()["choices"][0]["message"]["content"] for each in "ab"] == ["aa", "bb"]
+    assert "set serving.apiKeySecret" in status["warnings"][0]
+    assert [each["ready"] for each in status["survivors"]] == [True, True]
+    assert trial.children("deployments", component="vllm") == []

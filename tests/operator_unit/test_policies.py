@@ -9,6 +9,7 @@ import pytest
 from palm_engine.core.errors import InputError
 from palm_engine.records.shards import Head
 from palm_engine.serving.vllm import servers_for
+from palm_engine.spec import parse_spec
 from palm_operator.controller.admission import admit
 from palm_operator.controller.namespace import NamespaceRules, namespace_rules
 from palm_operator.controller.settings import Settings
@@ -21,7 +22,7 @@ from palm_operator.kube.pods import Defaults
 from palm_operator.kube.quotas import excesses
 from palm_operator.kube.tolerations import toleration_actions
 from palm_operator.serving import servers
-from palm_operator.serving.preflight import Findings
+from palm_operator.serving.preflight import Findings, check_serving
 from palm_operator.tasks import jobs
 from palm_operator.tasks.dispatch import job_actions
 from tests.manifests import spec_document
@@ -264,6 +265,16 @@ def test_a_quota_too_small_for_one_server_stalls_and_one_too_small_for_all_warns
     assert (bool(message), bool(findings.warning)) == (bool(problem), bool(warning))
     assert problem in message
     assert warning in findings.warning
+
+
+@pytest.mark.parametrize(("hosted", "gpus"), [(True, "0"), (False, "1")])
+def test_a_quota_needs_no_gpu_for_hosted_policies_and_one_for_all_prompted_ones(hosted, gpus):
+    endpoint = {"endpoint": {"url": "https://acme.invalid/v1", "model": "large"}} if hosted else {}
+    document = spec_document(training={"oracle": "none"})
+    document["policies"] = [{"name": name, "system": name, **endpoint} for name in ("terse", "kind", "dry")]
+    spec = parse_spec({name: section for name, section in document.items() if not (hosted and name == "model")})
+    namespace = Namespace(ResourceQuota=[quota(hard={"requests.nvidia.com/gpu": gpus})])
+    assert asyncio.run(check_serving(namespace, OWNER, spec, DEFAULTS, 3)) == Findings()
 
 
 def test_the_namespace_is_asked_again_only_after_an_edit_or_a_while():

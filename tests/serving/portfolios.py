@@ -1,9 +1,9 @@
 """Finished portfolios, made without training."""
 
 from palm_engine.inputs.fingerprints import fingerprint
-from palm_engine.records.reports import Artifact, Pin
+from palm_engine.records.reports import Artifact, Pin, Responses
 from palm_engine.runtime.project import Project
-from palm_engine.store import model_key, result_key
+from palm_engine.store import model_key, responses_key, result_key
 from tests.manifests import on_the_sphere
 from tests.plans import carry_out
 
@@ -40,6 +40,12 @@ def with_survivors(outcome, **policies):
         }
         added.append(outcome.pool[0].model_copy(update=fields))
     return outcome.model_copy(update={"pool": outcome.pool + added, "survivors": [*outcome.survivors, *policies]})
+
+
+def evaluated_answers(store, policies):
+    """By policy, the text and the number of tokens of each stored answer."""
+    stored = {policy.id: store.read(responses_key(policy.task), Responses) for policy in policies}
+    return {policy: [(each.response, each.tokens) for each in found.responses] for policy, found in stored.items()}
 
 
 def store_finished(manifest, save=lambda folder, task: None, measure=None):

@@ -7,7 +7,7 @@ from aiohttp import web
 
 from palm_engine.records.probe import Probe
 from palm_engine.serving.router import fleet, policy_check
-from tests.serving.stand_ins import BUSY, eventually, failing, make_routes
+from tests.serving.stand_ins import BUSY, DEAD, eventually, failing, make_routes
 
 PROBE = Probe(tokens=[1, 7, 9], policy=[-1.5, -0.5], base=[-1.0, -2.0])
 
@@ -63,6 +63,31 @@ def test_a_server_that_comes_back_is_probed_again(idle_rig, kind):
     rig.background.run(kind.start())
 
     assert "as the base model" in eventually(lambda: rig.status()["mismatched"])["kind"]
+
+
+def test_a_probe_never_meets_the_test_of_an_engine_that_is_back(idle_rig, kind):
+    events = []
+
+    def slowly(behave):
+        async def record(request):
+            events.append("asked")
+            await asyncio.sleep(0.1)
+            events.append("answered")
+            return await behave(request)
+
+        return record
+
+    kind.behave = answering_the_probe(kind, PROBE.policy)
+    rig = idle_rig.start(routes=with_probe(idle_rig.routes(), "kind"))
+    kind.behave = kind.behave_in_tests = failing(DEAD)
+    rig.ask("kind")
+    rig.take_down("kind")
+    eventually(lambda: rig.status()["awaited"] == {"kind": "its vLLM does not answer"})
+    kind.behave, kind.behave_in_tests = slowly(answering_the_probe(kind, PROBE.policy)), slowly(kind.answer)
+    rig.background.run(kind.start())
+
+    eventually(lambda: rig.status()["ready"])
+    assert events == ["asked", "answered"] * max(2, len(events) // 2)
 
 
 def test_routes_whose_probe_takes_too_long_are_loaded_with_that_policy_down(idle_rig, kind, monkeypatch):

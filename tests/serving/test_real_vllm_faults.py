@@ -20,14 +20,13 @@ import openai
 import psutil
 import pytest
 
-from palm_engine.records.reports import Responses
 from palm_engine.runtime.finished import load
 from palm_engine.serving.liveness import problem_of
 from palm_engine.serving.routes import Routes, routes_for
 from palm_engine.spec import parse_spec
-from palm_engine.store import responses_key
 from tests.manifests import spec_document, write_manifest
 from tests.serving.commands import palm_serve
+from tests.serving.portfolios import evaluated_answers
 from tests.serving.stand_ins import Background, Rig, client_for, eventually
 from tests.tools import require, unavailable
 
@@ -175,7 +174,7 @@ def test_a_request_that_sets_nothing_gets_the_evaluated_answer(live, upgraded):
                 tokens = choice.token_ids[:-1] if choice.finish_reason == "stop" else choice.token_ids
                 yield tokenizer.decode(tokens, skip_special_tokens=True), len(tokens)
 
-    evaluated = evaluated_answers(live.root)
+    evaluated = stored_answers(live.root)
     assert evaluated["Full"][0][1] == 7, "it passes its own stop token, and ends at the base model's"
     for policy, expected in evaluated.items():
         assert list(answers(upgraded.url, policy)) == expected
@@ -187,7 +186,7 @@ def test_a_request_that_sets_nothing_gets_the_evaluated_answer(live, upgraded):
 
 def test_the_quiz_shows_answers_that_the_evaluation_stored(live):
     question = httpx.post(f"{live.url}/v1/quiz", json={"choices": []}).json()["question"]
-    stored = {answers[PROMPTS.index(question["prompt"])][0] for answers in evaluated_answers(live.root).values()}
+    stored = {answers[PROMPTS.index(question["prompt"])][0] for answers in stored_answers(live.root).values()}
     assert set(question["answers"]) == stored
 
 
@@ -280,8 +279,6 @@ def test_a_dying_engine_costs_only_the_stream_that_had_begun_and_that_counts_as_
     assert live.metric(failed) == 1
 
 
-def evaluated_answers(root):
-    """By survivor, the text and the number of tokens of each stored answer."""
+def stored_answers(root):
     finished = load(root / "portfolio.yaml", None)
-    stored = {p.id: finished.store.read(responses_key(p.task), Responses) for p in finished.outcome.portfolio}
-    return {policy: [(each.response, each.tokens) for each in found.responses] for policy, found in stored.items()}
+    return evaluated_answers(finished.store, finished.outcome.portfolio)

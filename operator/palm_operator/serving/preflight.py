@@ -35,6 +35,9 @@ async def check_serving(api: Api, owner: Owner, spec: PortfolioSpec, settings: S
         quotas = await api.find(Kind.ResourceQuota, owner.namespace, lambda quota: quota)
     except ApiError as error:
         answers.append(Answer({}, unknown=str(error)))
+    # Hosted policies need no server, and those that only prompt the base model share one.
+    serverless = [policy for policy in spec.policies if not policy.model]
+    pool -= len(serverless) - any(not policy.endpoint for policy in serverless)
     return judge(spec, pool, [part for part, _ in wanted], answers, quotas)
 
 
@@ -60,7 +63,7 @@ def judge(spec: PortfolioSpec, pool: int, parts: list[str], answers: list[Answer
         if (answer := refused.get(part))
     ]
     if not causes and (excess := over_quota(1)):
-        causes = [f"For one model server and the router, {excess}"]
+        causes = [f"For {'one model server and ' if _SERVER in parts else ''}the router, {excess}"]
     if causes:
         message = f"A dry run shows that serving will be refused. {'. '.join(causes)}"
         return Findings(Problem("ServingRefused", f"{message}. To skip this check, set serving.dryRun: false"))
@@ -76,13 +79,13 @@ def judge(spec: PortfolioSpec, pool: int, parts: list[str], answers: list[Answer
 def _manifests(owner: Owner, spec: PortfolioSpec, settings: Settings) -> list[tuple[str, Object]]:
     """The survivors are not known yet. Their servers will differ from this one only in names and paths."""
     model = Artifact(format="full", location="policies/dry-run/model")
-    server = Server("0" * 10, ("dry-run",), model, {}, model, spec.model.trust_remote_code)
-    vllm = servers.server_deployment(owner, spec, server, settings)
+    wanted = {}
+    if spec.has_model:
+        server = Server("0" * 10, ("dry-run",), model, {}, model, spec.model.trust_remote_code)
+        vllm = servers.server_deployment(owner, spec, server, settings)
+        wanted[_SERVER] = [vllm, pod_of(owner, vllm["spec"]["template"]), servers.server_service(owner, server)]
     router = servers.router_deployment(owner, spec, settings)
-    wanted = {
-        _SERVER: [vllm, pod_of(owner, vllm["spec"]["template"]), servers.server_service(owner, server)],
-        _ROUTER: [router, pod_of(owner, router["spec"]["template"]), servers.router_service(owner)],
-    }
+    wanted[_ROUTER] = [router, pod_of(owner, router["spec"]["template"]), servers.router_service(owner)]
     if spec.serving.network_policy:
         wanted[_ROUTER].append(servers.network_policy(owner))
     return [(part, manifest) for part, manifests in wanted.items() for manifest in manifests]

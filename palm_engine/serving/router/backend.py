@@ -91,7 +91,7 @@ class VllmBackend(Backend):
         super().__init__(Pool(endpoint))
         self._probes, self._probed = Pool(endpoint), asyncio.Event()
         self.engine = EngineMonitor(self.pool, self._probes, self._engine_changed)
-        self.policy_check = PolicyCheck(self._probes, on_change)
+        self.policy_check = PolicyCheck(self._probes, self.engine, on_change)
         self._endpoint, self._on_change = endpoint, on_change
         self._is_adapter: dict[str, bool] = {}
         self._probe_asked = asyncio.Event()
@@ -159,7 +159,7 @@ class VllmBackend(Backend):
             except TimeoutError:
                 # A busy server may miss one probe.
                 if self._is_adapter and monotonic() - last_answer >= 2 * _PROBE_SECONDS:
-                    self._adopt([])
+                    self._adopt([], is_only_slow=True)
                     self.engine.test_soon()
             self._probed.set()
             self.pool.close_idle(monotonic())
@@ -169,14 +169,14 @@ class VllmBackend(Backend):
             with suppress(TimeoutError):
                 await asyncio.wait_for(self._probe_asked.wait(), _DOWN_INTERVAL if is_expected_back else _UP_INTERVAL)
 
-    def _adopt(self, models: list[_Model]) -> None:
+    def _adopt(self, models: list[_Model], is_only_slow: bool = False) -> None:
         is_adapter = {model.id: model.parent is not None for model in models}
         if models:
             self.engine.model, self.context_length = models[0].id, models[0].max_model_len
         if is_adapter != self._is_adapter:
             _log.info("%s serves %s", self._endpoint, ", ".join(is_adapter) or "nothing")
             self._is_adapter = is_adapter
-            self.policy_check.note_listed(is_adapter)
+            self.policy_check.note_listed(is_adapter, is_only_slow)
             if models:
                 self.last_used = monotonic()
             if models and not self.engine.works:

@@ -23,9 +23,14 @@ class EngineMonitor:
         self.has_generated = False
         """Set by every piece of an answer."""
         self.works = True
-        self.needs_restart = False
+        self.needs_restart = self._is_testing = False
         self._requests, self._probes, self._on_change = requests, probes, on_change
         self._test_asked, self._tested = asyncio.Event(), asyncio.Event()
+
+    @property
+    def is_settled(self) -> bool:
+        """It works, and no test is running or due."""
+        return self.works and not (self._is_testing or self._test_asked.is_set())
 
     def test_soon(self) -> asyncio.Event:
         """The event is set once that test has ended."""
@@ -37,8 +42,9 @@ class EngineMonitor:
             silent_since = await self._wait_for_a_reason()
             self._test_asked.clear()
             tested, self._tested = self._tested, asyncio.Event()
+            self._is_testing = True
             works = await self._test(silent_since)
-            self.needs_restart = False
+            self._is_testing = self.needs_restart = False
             self._set_works(works)
             tested.set()
 

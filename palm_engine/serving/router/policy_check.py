@@ -6,6 +6,7 @@ import logging
 from collections.abc import Callable, Collection, Iterable
 
 from palm_engine.records.probe import Probe
+from palm_engine.serving.router.engine import EngineMonitor
 from palm_engine.serving.router.upstream import Pool
 from palm_engine.serving.routes import Route
 
@@ -16,12 +17,12 @@ _log = logging.getLogger(__name__)
 
 
 class PolicyCheck:
-    def __init__(self, pool: Pool, on_change: Callable[[], None]) -> None:
+    def __init__(self, pool: Pool, engine: EngineMonitor, on_change: Callable[[], None]) -> None:
         self.problems: dict[str, str] = {}
         """By policy, how vLLM's answer to its probe is wrong."""
         self.setback = ""
         """Why the last probe has to be sent again."""
-        self._pool, self._on_change = pool, on_change
+        self._pool, self._engine, self._on_change = pool, engine, on_change
         self._probes: dict[str, Probe] = {}
         self._passed: set[str] = set()
         self._listed: Collection[str] = ()
@@ -35,11 +36,12 @@ class PolicyCheck:
         self.problems = {policy: problem for policy, problem in self.problems.items() if policy in self._probes}
         self._ask_the_rest()
 
-    def note_listed(self, models: Collection[str]) -> None:
+    def note_listed(self, models: Collection[str], is_only_slow: bool) -> None:
         """A server that comes back has loaded its files anew, so what it passed or failed no longer counts."""
         self._listed = models
         self.problems = {policy: problem for policy, problem in self.problems.items() if policy in models}
-        self._passed.intersection_update(models)
+        if not is_only_slow:
+            self._passed.intersection_update(models)
         self._ask_the_rest()
 
     async def finished(self) -> None:
@@ -63,7 +65,7 @@ class PolicyCheck:
     async def _check(self) -> None:
         """With adapters, vLLM's CPU build crashes if a request for a prompt's log-probabilities shares its batch.
 
-        So the probes go one at a time, and no policy gets requests before the last has been answered.
+        So probes go one at a time, after the engine's test, and no policy gets requests before the last is answered.
         """
         while probes := self._unchecked():
             answers = {policy: await self._ask(policy, probe) for policy, probe in probes.items()}
@@ -77,6 +79,8 @@ class PolicyCheck:
 
     async def _ask(self, policy: str, probe: Probe) -> bytes | None:
         """None if it is worth asking again."""
+        if not self._engine.is_settled:
+            return None
         request = {"model": policy, "prompt": probe.tokens, "max_tokens": 1, "prompt_logprobs": 0}
         try:
             status, body = await self._pool.fetch(b"/v1/completions", _ANSWER_SECONDS, json.dumps(request).encode())
