@@ -7,7 +7,7 @@ from pathlib import Path
 from palm_engine.cli.cluster import plan_of, read_portfolio
 from palm_engine.cli.options import add_store_argument
 from palm_engine.cli.terminal import printable
-from palm_engine.core.errors import InputError, require_extra
+from palm_engine.core.errors import InputError
 from palm_engine.export import Chosen, export_portfolio
 from palm_engine.records.ledger import Ledger
 from palm_engine.records.reports import Sources
@@ -49,7 +49,6 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(args: argparse.Namespace) -> int:
     if args.dtype and not args.merged:
         raise InputError("--dtype is the type of a merged model; add --merged")
-    require_extra("train", "palm export", "torch", "transformers", "peft")
     on_a_cluster = args.source.startswith(("portfolio/", "portfolios/")) and not Path(args.source).is_file()
     chosen = _of_cluster(args) if on_a_cluster else _of_manifest(args)
     export_portfolio(

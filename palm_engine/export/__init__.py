@@ -7,8 +7,8 @@ from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
-from palm_engine.core.errors import InputError, RunError
-from palm_engine.export.cards import Exported, model_card, portfolio_card
+from palm_engine.core.errors import InputError, RunError, require_extra
+from palm_engine.export.cards import Exported, Written, model_card, portfolio_card
 from palm_engine.export.routing import routing_table
 from palm_engine.plan.survivor_names import policy_names
 from palm_engine.records.outcome import Outcome, Policy
@@ -45,9 +45,6 @@ def export_portfolio(
     policies = _wanted(outcome, names, wanted)
     if output.exists() and (not output.is_dir() or any(output.iterdir())):
         raise InputError(f"--output: {output} exists and is not an empty folder; name a new one")
-    # This loads torch, which a mistake need not wait for.
-    from palm_engine.export.folders import write_policy
-
     # On the output's own disk, where there is room for it; a pod's /tmp is small.
     draft = (output if output.exists() else output.absolute().parent) / f".palm-export-{uuid.uuid4().hex}"
     try:
@@ -57,7 +54,7 @@ def export_portfolio(
             for policy in policies:
                 (folder := result / names[policy.id]).mkdir()
                 workspace = Workspace(spec, store, root, scratch=draft / "downloads")
-                written = write_policy(workspace, sources, policy, folder, merged=merged, dtype=dtype)
+                written = _write(workspace, sources, policy, folder, merged, dtype)
                 shutil.rmtree(workspace.scratch, ignore_errors=True)
                 exported.append(Exported(policy, folder.name, written))
                 card = model_card(name, spec, outcome, exported[-1])
@@ -71,12 +68,21 @@ def export_portfolio(
         shutil.rmtree(draft, ignore_errors=True)
 
 
+def _write(workspace: Workspace, sources: Sources, policy: Policy, folder: Path, merged: bool, dtype: str) -> Written:
+    if policy.endpoint:
+        return Written("a hosted model, so this folder holds no files of it")
+    require_extra("train", "palm export", "torch", "transformers", "peft")
+    from palm_engine.export.folders import write_policy
+
+    return write_policy(workspace, sources, policy, folder, merged=merged, dtype=dtype)
+
+
 def _wanted(outcome: Outcome, names: dict[str, str], wanted: Sequence[str]) -> list[Policy]:
     known = {word.lower(): policy for policy in outcome.portfolio for word in (policy.id, names[policy.id])}
     if unknown := [word for word in wanted if word.lower() not in known]:
         raise InputError(f"--policy: {unknown[0]!r} is not a survivor; give one of {', '.join(names.values())}")
     chosen = [each for each in outcome.portfolio if not wanted or any(known[w.lower()] is each for w in wanted)]
-    if bare := [policy.id for policy in chosen if policy.measurement.artifact is None]:
+    if bare := [policy.id for policy in chosen if not (policy.measurement.artifact or policy.endpoint)]:
         raise RunError("NothingToServe", f"policy {bare[0]} has no parameters of its own to export")
     return chosen
 

@@ -7,8 +7,9 @@ from typing import NamedTuple
 
 import yaml
 
-from palm_engine.export.routing import evaluated_request
+from palm_engine.export.routing import evaluated_request, hosted_endpoint
 from palm_engine.records.outcome import Outcome, Policy
+from palm_engine.records.system_messages import with_policy_system
 from palm_engine.spec import PortfolioSpec
 
 
@@ -16,13 +17,15 @@ class Written(NamedTuple):
     """What a policy's folder holds."""
 
     description: str
-    base: str
+    base: str = ""
     """The base model's hub id or folder."""
-    revision: str | None
-    lora_rank: int | None
+    revision: str | None = None
+    lora_rank: int | None = None
     """vLLM's setting for the adapter; None for a whole model."""
-    loader: str
+    loader: str = ""
     """The class of transformers that names the layers as they are saved."""
+    is_the_base: bool = False
+    """The folder holds only the tokenizer and the sampling settings."""
 
 
 class Exported(NamedTuple):
@@ -34,31 +37,50 @@ class Exported(NamedTuple):
 def model_card(name: str, spec: PortfolioSpec, outcome: Outcome, exported: Exported) -> str:
     policy, folder, written = exported
     commit = f" at commit `{written.revision}`" if written.revision else ""
+    base = "" if policy.endpoint else f" The base model is `{spec.model.name}`{commit}, whose licence applies."
     collapse = f"**Warning: this policy has collapsed: {policy.collapse}.**" if policy.collapse else ""
+    measured = policy.measurement
+    kl = "" if measured.kl is None else f" and {measured.kl:.2f} nats of KL from the base model"
     sections = [
-        f"---\n{yaml.safe_dump(_metadata(written), sort_keys=False)}---",
+        "" if policy.endpoint else f"---\n{yaml.safe_dump(_metadata(written), sort_keys=False)}---",
         f"# {folder}",
-        f"Policy `{policy.id}` of the portfolio `{name}`, chosen by PALM. It is {written.description}. The base "
-        f"model is `{spec.model.name}`{commit}, whose licence applies. Among the portfolio's {len(outcome.survivors)} "
-        f"policies, it is the best for {policy.share:.0%} of all weightings of the objectives.",
+        f"Policy `{policy.id}` of the portfolio `{name}`, chosen by PALM. It is {written.description}.{base} Among the "
+        f"portfolio's {len(outcome.survivors)} policies, it is the best for {policy.share:.0%} of all weightings of "
+        "the objectives.",
         collapse,
         "## Weights and scores",
         _scores(outcome, policy),
         f"Scores are means over the evaluation prompts, ± one standard error. A response has "
-        f"{policy.measurement.mean_tokens:.0f} tokens and {policy.measurement.kl:.2f} nats of KL from the base model "
-        f"on average, and {policy.measurement.truncated:.0%} reach the token limit.",
+        f"{measured.mean_tokens:.0f} tokens{kl} on average, and {measured.truncated:.0%} reach the token limit.",
         "## The portfolio's gap",
         _gap(outcome),
         "## Use",
-        _with_transformers(spec, folder, written),
+        *(_hosted_use(spec, policy) if policy.endpoint else _local_use(spec, policy, folder, written)),
+    ]
+    if spec.prompts.system:
+        sections += ["Prompts without a system message had this one:", _code("json", json.dumps(spec.prompts.system))]
+    if policy.system:
+        sections += [
+            "**The policy includes this system message.** Send it with every request, after any other system message "
+            "and a blank line:",
+            _code("json", json.dumps(policy.system)),
+        ]
+    return "\n\n".join(filter(None, sections)) + "\n"
+
+
+def _local_use(spec: PortfolioSpec, policy: Policy, folder: str, written: Written) -> list[str]:
+    return [
+        _with_transformers(spec, policy, folder, written),
         _with_vllm(spec, folder, written),
         "The evaluation sampled with these settings. `generation_config.json` holds the temperature, top-k, top-p and "
         "end tokens; give the length and any stop strings with each request.",
         _code("json", json.dumps(evaluated_request(spec), indent=2)),
     ]
-    if spec.prompts.system:
-        sections += ["Prompts without a system message had this one:", _code("json", json.dumps(spec.prompts.system))]
-    return "\n\n".join(filter(None, sections)) + "\n"
+
+
+def _hosted_use(spec: PortfolioSpec, policy: Policy) -> list[str]:
+    endpoint = hosted_endpoint(spec, policy)
+    return ["The evaluation asked this endpoint for chat completions:", _code("json", json.dumps(endpoint, indent=2))]
 
 
 def portfolio_card(name: str, outcome: Outcome, names: dict[str, str], exported: Sequence[Exported]) -> str:
@@ -125,24 +147,25 @@ def _gap(outcome: Outcome) -> str:
     return "\n\n".join(filter(None, [measured, bound, warnings]))
 
 
-def _with_transformers(spec: PortfolioSpec, folder: str, written: Written) -> str:
+def _with_transformers(spec: PortfolioSpec, policy: Policy, folder: str, written: Written) -> str:
     trust = ", trust_remote_code=True" if spec.model.trust_remote_code else ""
     revision = f", revision={written.revision!r}" if written.revision else ""
     stop = f", stop_strings={spec.prompts.stop!r}, tokenizer=tokenizer" if spec.prompts.stop else ""
     loading = [f"model = transformers.{written.loader}.from_pretrained(folder{trust})"]
-    if written.lora_rank:
+    if written.lora_rank or written.is_the_base:
         loading = [
             f"model = transformers.{written.loader}.from_pretrained({written.base!r}{revision}{trust})",
-            "model.load_adapter(folder)  # needs peft",
+            *(["model.load_adapter(folder)  # needs peft"] if written.lora_rank else []),
             "model.generation_config = transformers.GenerationConfig.from_pretrained(folder)",
         ]
     system = [{"role": "system", "content": spec.prompts.system}] if spec.prompts.system else []
+    messages = with_policy_system([*system, {"role": "user", "content": "Why is the sky blue?"}], policy.system)
     lines = [
         "import transformers\n",
         f"folder = {folder!r}",
         f"tokenizer = transformers.AutoTokenizer.from_pretrained(folder{trust})",
         *loading,
-        f"messages = {[*system, {'role': 'user', 'content': 'Why is the sky blue?'}]!r}",
+        f"messages = {messages!r}",
         "inputs = tokenizer.apply_chat_template(messages, add_generation_prompt=True, return_tensors='pt')",
         f"output = model.generate(**inputs, max_new_tokens={evaluated_request(spec)['max_tokens']}{stop})",
         "print(tokenizer.decode(output[0, inputs['input_ids'].shape[1] :], skip_special_tokens=True))",
@@ -152,10 +175,11 @@ def _with_transformers(spec: PortfolioSpec, folder: str, written: Written) -> st
 
 def _with_vllm(spec: PortfolioSpec, folder: str, written: Written) -> str:
     words = ["vllm", "serve", folder]
-    if written.lora_rank:
+    if written.lora_rank or written.is_the_base:
         words[2:] = [written.base, *(["--revision", written.revision] if written.revision else [])]
-        words += ["--tokenizer", folder, "--generation-config", folder, "--enable-lora"]
-        words += ["--max-lora-rank", str(written.lora_rank), "--lora-modules", f"{folder}={folder}"]
+        words += ["--tokenizer", folder, "--generation-config", folder]
+        adapter = ["--enable-lora", "--max-lora-rank", str(written.lora_rank), "--lora-modules", f"{folder}={folder}"]
+        words += adapter if written.lora_rank else ["--served-model-name", folder]
     words += ["--trust-remote-code"] if spec.model.trust_remote_code else []
     return _code("sh", f"{shlex.join(words)}  # then ask for the model {folder}")
 

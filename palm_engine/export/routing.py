@@ -3,10 +3,10 @@
 from collections.abc import Mapping
 from typing import Any
 
-from palm_engine.records.outcome import Outcome
+from palm_engine.records.outcome import Outcome, Policy
 from palm_engine.serving.defaults import evaluated_sampling, request_defaults
 from palm_engine.serving.routes import routes_for
-from palm_engine.spec import PortfolioSpec
+from palm_engine.spec import Endpoint, PortfolioSpec
 
 
 def routing_table(name: str, spec: PortfolioSpec, outcome: Outcome, folders: Mapping[str, str]) -> dict[str, Any]:
@@ -19,14 +19,27 @@ def routing_table(name: str, spec: PortfolioSpec, outcome: Outcome, folders: Map
         "objectives": routes.objectives,
         "minimized": routes.minimized,
         "policies": [
-            route.model_dump(include={"id", "name", "scaled", "rewards", "share"}) | {"folder": folders.get(route.id)}
-            for route in routes.policies
+            route.model_dump(include={"id", "name", "scaled", "rewards", "share"})
+            | {"folder": folders.get(route.id), "system": policy.system}
+            | {"endpoint": hosted_endpoint(spec, policy) if policy.endpoint else None}
+            for route, policy in zip(routes.policies, outcome.portfolio, strict=True)
         ],
         "default_preference": routes.default_preference,
         "profiles": routes.profiles,
         "system": spec.prompts.system,
         "request": evaluated_request(spec),
     }
+
+
+def hosted_endpoint(spec: PortfolioSpec, policy: Policy) -> dict[str, Any]:
+    """Where a hosted policy was asked, and with which fields."""
+    endpoint = Endpoint.model_validate(policy.endpoint)
+    length = (
+        {} if "max_completion_tokens" in endpoint.options else {"max_tokens": evaluated_request(spec)["max_tokens"]}
+    )
+    fields = length | policy.measurement.request_fields | endpoint.options
+    request = {name: value for name, value in fields.items() if value is not None}
+    return {"url": endpoint.url, "model": endpoint.model, "request": request}
 
 
 def evaluated_request(spec: PortfolioSpec) -> dict[str, Any]:
