@@ -2039,11 +2039,71 @@ spec:
                 - proven
               gains:
                 type: object
-                description: What the portfolio gains over the base model, and over the best single policy.
+                description: What the portfolio gains over the base model, the untrained policies and the best single policy.
                 properties:
                   overBase:
                     type: object
                     description: The gain over the base model, with 95% intervals.
+                    properties:
+                      worst:
+                        type: object
+                        description: For the preference that gains least.
+                        properties:
+                          value:
+                            type: number
+                            description: As measured.
+                          low:
+                            type: number
+                            description: The interval's lower end.
+                          high:
+                            type: number
+                            description: The interval's upper end.
+                        required:
+                        - value
+                        - low
+                        - high
+                      average:
+                        type: object
+                        description: Over all preferences.
+                        properties:
+                          value:
+                            type: number
+                            description: As measured.
+                          low:
+                            type: number
+                            description: The interval's lower end.
+                          high:
+                            type: number
+                            description: The interval's upper end.
+                        required:
+                        - value
+                        - low
+                        - high
+                      best:
+                        type: object
+                        description: For the preference that gains most.
+                        properties:
+                          value:
+                            type: number
+                            description: As measured.
+                          low:
+                            type: number
+                            description: The interval's lower end.
+                          high:
+                            type: number
+                            description: The interval's upper end.
+                        required:
+                        - value
+                        - low
+                        - high
+                    required:
+                    - worst
+                    - average
+                    - best
+                  overUntrained:
+                    type: object
+                    description: 'What training bought: the gain over the best untrained policy for each preference, with
+                      95% intervals.'
                     properties:
                       worst:
                         type: object
@@ -4248,11 +4308,71 @@ spec:
                 - proven
               gains:
                 type: object
-                description: What the portfolio gains over the base model, and over the best single policy.
+                description: What the portfolio gains over the base model, the untrained policies and the best single policy.
                 properties:
                   overBase:
                     type: object
                     description: The gain over the base model, with 95% intervals.
+                    properties:
+                      worst:
+                        type: object
+                        description: For the preference that gains least.
+                        properties:
+                          value:
+                            type: number
+                            description: As measured.
+                          low:
+                            type: number
+                            description: The interval's lower end.
+                          high:
+                            type: number
+                            description: The interval's upper end.
+                        required:
+                        - value
+                        - low
+                        - high
+                      average:
+                        type: object
+                        description: Over all preferences.
+                        properties:
+                          value:
+                            type: number
+                            description: As measured.
+                          low:
+                            type: number
+                            description: The interval's lower end.
+                          high:
+                            type: number
+                            description: The interval's upper end.
+                        required:
+                        - value
+                        - low
+                        - high
+                      best:
+                        type: object
+                        description: For the preference that gains most.
+                        properties:
+                          value:
+                            type: number
+                            description: As measured.
+                          low:
+                            type: number
+                            description: The interval's lower end.
+                          high:
+                            type: number
+                            description: The interval's upper end.
+                        required:
+                        - value
+                        - low
+                        - high
+                    required:
+                    - worst
+                    - average
+                    - best
+                  overUntrained:
+                    type: object
+                    description: 'What training bought: the gain over the best untrained policy for each preference, with
+                      95% intervals.'
                     properties:
                       worst:
                         type: object

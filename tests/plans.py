@@ -41,6 +41,7 @@ def report_for(spec, ledger, task, measure=None, **pinned):
             return Completion()
         case "select":
             measured = [ledger.reports[member.result] for member in task.compared]
+            measured = [each if spec.compares_kl else each.without_kl(spec.training.beta) for each in measured]
             evidence = Evidence.of(measured, [scores_around(each) for each in measured], task.base is not None)
             return choose(spec, task, measured[: len(task.members)], evidence)
     return (measure and measure(task)) or on_the_sphere(task, len(spec.objectives))

@@ -121,7 +121,7 @@ def _print_runs(out: Console, runs: list[cluster.Object], objectives: list[str])
         scores = [f"{row['rewards'][name]:.3f}±{row['errors'][name]:.3f}" for name in row["rewards"] or ()]
         rest = [describe_kl(row["kl"]), f"{row['seconds']:.0f}"] if scores else []
         style = "bold" if row["state"] == "survivor" else None
-        table.add_row(row["id"], describe_weight(row["weight"]), row["state"], *scores, *rest, style=style)
+        table.add_row(row["id"], describe_weight(row["weight"], row["kind"]), row["state"], *scores, *rest, style=style)
     out.print(table)
     for row in runs:
         if failure := row["failure"]:

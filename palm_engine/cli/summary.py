@@ -34,7 +34,7 @@ def _table(outcome: Outcome) -> Table:
         name = _both_names(policy) + (" (collapsed)" if policy.collapse else "")
         table.add_row(
             name,
-            "" if policy.origin == "base" else describe_weight(policy.weight),
+            "" if policy.origin == "base" else describe_weight(policy.weight, policy.origin),
             *_cells(policy.measurement),
             f"{policy.share:.0%}",
         )
@@ -60,16 +60,24 @@ def _facts(outcome: Outcome) -> list[tuple[str, str]]:
     facts = [("Pool gap", f"{gap.epsilon:.3f} (additive {gap.delta:.3f}) as measured, against the pool{worst}{proof}")]
     if below := sum(policy.misses_floor for policy in outcome.pool):
         facts.append(("Floors", f"missed by {below} of {len(outcome.pool)} policies; every gap is against the rest"))
-    if (estimates := outcome.estimates) and estimates.over_base:
-        facts.append(("Gain", f"over the base model: {estimates.over_base}"))
-        facts.append(("", f"over {estimates.best_single}, the best single policy: {estimates.over_best_single}"))
+    if not outcome.compares_kl:
+        facts.append(("Compared", "on rewards alone, as a hosted model has no KL"))
+    if estimates := outcome.estimates:
+        gains = {
+            "the base model": estimates.over_base,
+            f"{estimates.best_single}, the best single policy": estimates.over_best_single,
+        }
+        lines = [f"over {reference}: {gain}" for reference, gain in gains.items() if gain]
+        facts += [("" if place else "Gain", line) for place, line in enumerate(lines)]
+        if outcome.has_untrained_rivals:
+            facts.append(("Training", f"bought {estimates.training_bought}"))
     if certified := outcome.certified_gap:
         text = f"{certified.epsilon:.3f} (additive {certified.delta:.3f}) against any policy"
         if outcome.certified_is_estimate:
             facts.append(("Estimated gap", f"{text}; the warnings say why it is not a guarantee"))
         else:
             facts.append(("Certified gap", f"{text}, if each run found its optimum"))
-    else:
+    elif any(policy.weight for policy in outcome.pool):
         facts.append(("Certified gap", "none: the pool needs a run for each objective alone"))
     sizes = "  ".join(f"{best.size}: {'' if best.proven else '≤'}{best.epsilon:.3f}" for best in outcome.gap_by_size)
     facts += [("Gap by size", sizes), ("Perplexity", f"{outcome.perplexity:.2f}, the effective number of survivors")]

@@ -42,8 +42,8 @@ def warn(message: str) -> None:
     print(f"palm: warning: {printable(message)}", file=sys.stderr)
 
 
-def describe_weight(weight: Sequence[float] | None) -> str:
-    return f"({', '.join(f'{share:.2f}' for share in weight)})" if weight else "(given)"
+def describe_weight(weight: Sequence[float] | None, origin: str = "given") -> str:
+    return f"({', '.join(f'{share:.2f}' for share in weight)})" if weight else f"({origin})"
 
 
 def describe_kl(kl: float | None) -> str:

@@ -36,7 +36,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(args: argparse.Namespace) -> int:
     portfolio = load_manifest(args.file)
     spec = portfolio.spec
-    Layout.as_asked(spec.jobs).micro_batches(spec)
+    if spec.trains:
+        Layout.as_asked(spec.jobs).micro_batches(spec)
     memory = {} if args.skip_files else _checked_memory(spec, args.file.absolute().parent, args.hub)
     counted, estimate = cost(spec), None if args.skip_files else _estimate(args.file, args.store)
     if args.output == "json":
@@ -49,11 +50,11 @@ def run(args: argparse.Namespace) -> int:
     if spec.training.oracle == "joint" and counted.runs:
         more_runs = f", {limit}{counted.runs - 1} runs of {spec.training.joint.refine_steps} steps for the survivors"
         training = f"1 joint run of {spec.training.steps} steps{more_runs if counted.runs > 1 else ''}"
+    method = f"{spec.search.strategy} search, oracle {spec.training.oracle}" if spec.trains else "no training"
+    evaluations = f"{limit}{counted.evaluations} evaluations" + ", counting the base model's" * spec.has_model
     print(
-        f"{portfolio.metadata.name} is valid: {len(spec.objectives)} objectives, {spec.search.strategy} search, "
-        f"oracle {spec.training.oracle}.\n"
-        f"It costs {training}, and {limit}"
-        f"{counted.evaluations} evaluations, counting the base model's.{ending}"
+        f"{portfolio.metadata.name} is valid: {len(spec.objectives)} objectives, {method}.\n"
+        f"It costs {f'{training}, and ' if spec.trains else ''}{evaluations}.{ending}"
     )
     if bound := spec.selection.bound:
         most = f"{bound.max_prompts:,}" if bound.max_prompts else "all of them"

@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from palm_engine import rewards
+from palm_engine.hosted.chat import check_endpoint
 from palm_engine.inputs import hub
 from palm_engine.inputs.adapters import why_merged
 from palm_engine.inputs.configs import read_config
@@ -157,6 +158,10 @@ def _check_here(spec: PortfolioSpec, root: Path) -> dict[str, Path]:
     for index, objective in enumerate(spec.objectives):
         with naming(f"spec.objectives[{index}]"):
             rewards.check_objective(objective, root)
+    for index, policy in enumerate(spec.policies):
+        if policy.endpoint:
+            with naming(f"spec.policies[{index}]"):
+                check_endpoint(policy.endpoint)
     folders = {}
     for field, model, use in _models(spec):
         with naming(field):

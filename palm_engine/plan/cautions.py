@@ -31,7 +31,7 @@ def cautions(spec: PortfolioSpec, pool: Pool, assessment: Assessment, outcome: O
     remedy = "Set selection.scale: front."
     return [
         *_on_answers(outcome),
-        *(on_estimates(assessment.estimates, len(outcome.survivors)) if assessment.estimates else ()),
+        *(on_estimates(assessment.estimates, len(outcome.survivors), spec.trains) if assessment.estimates else ()),
         *assessment.warnings,
         *on_the_scale(pool.values, spec.objective_names, spec.selection.scale, remedy),
         *_on_rollouts(pool),

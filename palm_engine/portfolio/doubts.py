@@ -59,7 +59,7 @@ def on_floors(
             )
 
 
-def on_estimates(estimates: Estimates, survivors: int) -> Iterator[str]:
+def on_estimates(estimates: Estimates, survivors: int, is_trained: bool = True) -> Iterator[str]:
     bound = estimates.bound
     if bound.delta is None:
         yield f"The gap has no bound for other prompts: {bound.missing}."
@@ -70,7 +70,13 @@ def on_estimates(estimates: Estimates, survivors: int) -> Iterator[str]:
             remedy += " They must come in more groups, as larger ones help little." * bool(bound.groups)
         yield f"The gap bound {bound.rounded_up} is above its target {bound.target:g}. {remedy}"
     if (gain := estimates.over_base) and not gain.is_shown:
-        yield "Training shows no gain on these prompts: no preference is clearly better off than with the base model."
+        subject = "Training" if is_trained else "The portfolio"
+        yield f"{subject} shows no gain on these prompts: no preference is clearly better off than with the base model."
+    elif (bought := estimates.over_untrained) and not bought.is_shown:
+        yield (
+            "Training bought nothing on these prompts: no preference is clearly better off than with your untrained "
+            "policies. Set training.oracle: none to serve those, or train for more steps."
+        )
     elif gain and gain.worst.high < 0:
         yield f"Some preferences are served worse than by the base model: the worst gains {gain.worst}."
     if survivors > 1 and (gain := estimates.over_best_single) and not gain.is_shown:

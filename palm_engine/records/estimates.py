@@ -92,3 +92,15 @@ class Estimates:
     """The id of the policy that is best for the average preference."""
     over_untrained: Gain | None = None
     """Over whichever untrained policy is best for each preference, the base model included."""
+
+    @property
+    def training_bought(self) -> str | None:
+        """In words; None where nothing was trained, or the scores allow no intervals."""
+        if (gain := self.over_untrained) is None:
+            return None
+        if gain.best.high <= 0:
+            return "nothing: an untrained policy serves every preference at least as well"
+        figures = f"{gain.average} on average; at worst {gain.worst}, at best {gain.best}"
+        if gain.is_shown:
+            return f"{figures}, over the best untrained policy for each preference"
+        return f"nothing that stands out from the noise, over the best untrained policy for each preference: {figures}"

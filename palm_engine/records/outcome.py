@@ -90,6 +90,11 @@ class Outcome(Record):
         return max((policy.measurement.stop_token_ids for policy in self.portfolio), key=len)
 
     @property
+    def has_untrained_rivals(self) -> bool:
+        """Otherwise what training bought is the gain over the base model."""
+        return self.estimates is not None and self.estimates.over_untrained not in (None, self.estimates.over_base)
+
+    @property
     def portfolio(self) -> list[Policy]:
         by_id = {policy.id: policy for policy in self.pool}
         return [by_id[survivor] for survivor in self.survivors]

@@ -31,7 +31,7 @@ def compare(policies: Sequence[tuple[str | None, Measurement]], store: Store | N
 
 
 def _answers(task: str | None, measurement: Measurement, store: Store | None) -> list[Answer]:
-    stored = store.read(responses_key(task), Responses) if store and task else None
+    stored = store.read_if_whole(responses_key(task), Responses) if store and task else None
     answers = [Answer(one.prompt, one.response, one.rewards) for one in stored.responses] if stored else []
     first: dict[str, Answer] = {}
     for answer in answers or [Answer(sample.prompt, sample.response, None) for sample in measurement.samples]:

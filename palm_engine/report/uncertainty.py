@@ -14,6 +14,8 @@ def uncertainty_charts(view: View) -> list[str]:
     charts = [_gap_chart(view.gap.delta, estimates.bound.delta, estimates.bound.rounded_up, estimates.bound.target)]
     if estimates.over_base:
         charts.append(_gain_chart("base", "the base model", estimates.over_base))
+    if estimates.over_untrained and view.outcome and view.outcome.has_untrained_rivals:
+        charts.append(_gain_chart("untrained", "the untrained policies", estimates.over_untrained))
     if estimates.over_best_single and estimates.best_single is not None:
         charts.append(_gain_chart("single", f"{short(estimates.best_single, 16)} alone", estimates.over_best_single))
     return charts

@@ -15,6 +15,7 @@ from palm_engine.core.hardware import usable_cores, visible_gpus
 from palm_engine.core.processes import PYTHON
 from palm_engine.inputs.configs import read_config
 from palm_engine.inputs.feasibility import serving_notes
+from palm_engine.inputs.fields import naming
 from palm_engine.plan import Plan
 from palm_engine.records.ledger import Ledger
 from palm_engine.records.reports import Deferral, Failure
@@ -51,6 +52,7 @@ def execute(project: Project, display: Display, refresh: bool = False, worker: S
             display.note(str(planned.estimate))
         for note in serving_notes(project.portfolio.spec, partial(read_config, project.root)):
             display.note(f"Note: {note}.")
+        _check_keys(project, planned)
         if worker is _WORKER and project.portfolio.spec.needs_torch:
             require_extra("train", "palm run", "torch", "trl", "peft")
         events: queue.SimpleQueue[Advanced | Reported] = queue.SimpleQueue()
@@ -59,6 +61,17 @@ def execute(project: Project, display: Display, refresh: bool = False, worker: S
             return _sweep(project, planned, workers, events, display)
         finally:
             stop_workers(workers, display.note)
+
+
+def _check_keys(project: Project, planned: Plan) -> None:
+    """A missing key would otherwise show only after the calibration."""
+    unmeasured = {run.name for run in planned.runs if not run.measurement}
+    for index, policy in enumerate(project.portfolio.spec.policies):
+        if policy.endpoint and policy.name in unmeasured:
+            from palm_engine.hosted.service import read_token
+
+            with naming(f"spec.policies[{index}]"):
+                read_token("endpoint", policy.endpoint)
 
 
 def _workers(

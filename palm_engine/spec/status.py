@@ -147,10 +147,12 @@ class Gain(_Reported):
 
 
 class Gains(_Reported):
-    """What the portfolio gains over the base model, and over the best single policy."""
+    """What the portfolio gains over the base model, the untrained policies and the best single policy."""
 
     over_base: Gain | None = None
     """The gain over the base model, with 95% intervals."""
+    over_untrained: Gain | None = None
+    """What training bought: the gain over the best untrained policy for each preference, with 95% intervals."""
     over_best_single: Gain | None = None
     """The gain over `bestSingle`, with 95% intervals."""
     best_single: str | None = None

@@ -9,11 +9,14 @@ import sys
 import sysconfig
 from pathlib import Path
 
+import openai
 import pytest
 import yaml
 from uv import find_uv_bin
 
 from palm_engine.runtime import finished
+from tests.hosted.scripted import scripted
+from tests.hosted.test_portfolio import as_told, copy_of_the_example
 from tests.readme import block_with
 from tests.serving.commands import Served
 from tests.tools import with_a_gpu
@@ -74,6 +77,25 @@ def test_the_base_install_from_git_prunes_and_names_what_training_needs(tmp_path
 
     call(palm, "init", "--model", model, cwd=tmp_path)
     assert "pip install '.[train]'" in call(palm, "run", "portfolio.yaml", cwd=tmp_path, code=1).stderr
+
+    # The README's way in with no training.
+    installing, key, running, serving = block_with("examples/hosted.yaml").splitlines()
+    assert installing == "pip install ."
+    (tmp_path / "examples").mkdir()
+    env = {name: value for name, value in os.environ.items() if name != "PYTHONPATH"} | {"no_proxy": "127.0.0.1"}
+    before = f". .venv/bin/activate\n{key}\n"
+    output = {"stdout": subprocess.PIPE, "stderr": subprocess.STDOUT, "text": True}
+    with scripted(as_told) as endpoint:
+        copy_of_the_example(tmp_path / "examples", endpoint.url)
+        assert "2 of 4 policies" in call("bash", "-ec", before + running, cwd=tmp_path, env=env).stdout
+        with subprocess.Popen(["bash", "-ec", f"{before}exec {serving}"], cwd=tmp_path, env=env, **output) as server:
+            try:
+                client = openai.OpenAI(base_url=f"{Served(server).url()}/v1", api_key="the caller's")
+                client.chat.completions.create(model="brevity=1", messages=[{"role": "user", "content": "Why?"}])
+            finally:
+                server.terminate()
+    _, sent_key, request = endpoint.requests[-1]
+    assert (sent_key, request["messages"][0]["content"]) == ("Bearer your-key", "Answer in one short sentence.")
 
 
 def test_the_wheel_goes_from_init_to_an_answer_as_the_readme_has_it(tmp_path, repository, model):

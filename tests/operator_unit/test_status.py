@@ -77,7 +77,7 @@ def test_the_bound_and_the_gains_are_in_the_status_and_the_metrics():
     assert (status.gains.over_base.average.low, status.gains.best_single) == (0.25, "middle")
     assert "palm_portfolio_gap_bound{} 0.1201" in text
     assert "palm_portfolio_gap_bound_target{} 0.1" in text
-    assert text.count("\npalm_portfolio_gain{") == 18
+    assert text.count("\npalm_portfolio_gain{") == 27
     status, text = shown(Estimates(Bound(None, 3, missing="too few prompts")))
     assert (status.bound, status.gains, "palm_portfolio_gap_bound{} +Inf" in text) == ("none", None, True)
 

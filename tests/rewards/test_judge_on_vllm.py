@@ -2,11 +2,14 @@
 
 import pytest
 
+from palm_engine.cli import main
 from palm_engine.core.errors import RunError
 from palm_engine.hosted.answering import Conversation, StoredAnswers, answer_all
+from palm_engine.records.outcome import Outcome
 from palm_engine.rewards.judge.question import question
 from palm_engine.spec import Endpoint, JudgeReward
 from palm_engine.store import Store
+from tests.hosted.test_portfolio import copy_of_the_example
 from tests.rewards.helpers import batch_of, load
 from tests.rewards.plain_vllm import plain_vllm
 from tests.tiny_models import save_chat_model
@@ -64,6 +67,24 @@ def test_a_hosted_policys_answers_are_the_models_own(served, tmp_path, monkeypat
     ids = model.generate(**prompt, max_new_tokens=3, do_sample=False)[0, prompt["input_ids"].shape[1] :]
     assert (answer.text.strip(), answer.tokens) == (tokenizer.decode(ids, skip_special_tokens=True).strip(), 3)
     assert answer.truncated
+
+
+def test_the_readmes_example_chooses_among_system_messages_on_it(served, tmp_path, monkeypatch, capsys):
+    monkeypatch.setenv("PALM_SECRET_LLM_KEY", "key")
+    monkeypatch.setattr("signal.signal", lambda *_: None)
+    manifest = copy_of_the_example(tmp_path, served[1]["url"], "judge")
+    # A random model writes no prose, and never stops.
+    text = manifest.read_text().replace("maxTokens: 256", "maxTokens: 4")
+    for name, pattern in (("brevity", "[aeiou]"), ("detail", "[A-Z0-9]")):
+        text = text.replace(f"{{name: {name}}}", f"{{name: regex, options: {{pattern: '{pattern}', count: 5}}}}")
+    manifest.write_text(text)
+
+    assert main(["run", str(manifest), "-o", "json"]) == 0
+
+    outcome = Outcome.parse(capsys.readouterr().out, "the outcome")
+    assert [policy.id for policy in outcome.pool] == ["plain", "terse", "compact", "thorough"]
+    assert all(0 < policy.measurement.mean_tokens <= 4 for policy in outcome.pool)
+    assert (outcome.estimates.bound.prompts, outcome.estimates.bound.delta > 0) == (80, True)
 
 
 @pytest.mark.parametrize(

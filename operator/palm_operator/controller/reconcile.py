@@ -92,7 +92,8 @@ class Reconciler:
             spec = admit(portfolio)
             progress = await self._plan_and_save(portfolio, history.added_to(seen), spec, cache)
             cache.history.forget(history, seen, cache.saved.head)
-            if progress.total > len(spec.policies) and any(t.kind in ("calibrate", "train") for t in progress.due):
+            is_ahead = any(task.kind in ("calibrate", "train") for task in progress.due)
+            if spec.trains and progress.total > len(spec.policies) and is_ahead:
                 # Refuses runs that could not start, before any Job takes a GPU.
                 Layout.as_asked(spec.jobs).micro_batches(spec)
             cache.rules = rules = await namespace_rules(self.api, seen, spec, progress, self.settings, cache.rules)

@@ -110,7 +110,8 @@ def _readings(status: Status) -> Iterator[tuple[str, list[str], float | None]]:
     yield "palm_portfolio_policies", [], status.policies
     yield "palm_portfolio_usage_perplexity", [], status.perplexity
     if gains := status.gains:
-        for over, gain in (("base", gains.over_base), ("best_single", gains.over_best_single)):
+        references = {"base": gains.over_base, "untrained": gains.over_untrained, "best_single": gains.over_best_single}
+        for over, gain in references.items():
             for preference, interval in gain or ():
                 yield from (("palm_portfolio_gain", [over, preference, end], value) for end, value in interval)
     if gaps := status.gaps:
