@@ -77,6 +77,10 @@ class Runs:
     def at(self, weight: list[float]) -> Run:
         return self.of(self.recipes.at(weight))
 
+    def is_measured(self, weight: list[float]) -> bool:
+        result = self.recipes.names.result(self.recipes.at(weight).id, self.first_prompts)
+        return isinstance(self._reports.get(result), Measurement)
+
     def pool(self, weights: list[list[float]]) -> list[Run]:
         return [self.of(recipe, name) for recipe, name in self.recipes.pool(weights)]
 

@@ -27,7 +27,7 @@ def search(spec: PortfolioSpec, all_runs: Runs, ledger: Ledger, in_store: list[l
     weights = fixed_weights(spec)
     # Remembered so that a later switch to adaptive search builds on these runs.
     remembered = set(map(tuple, known))
-    new = [weight for weight in weights if tuple(weight) not in remembered and all_runs.at(weight).measurement]
+    new = [weight for weight in weights if tuple(weight) not in remembered and all_runs.is_measured(weight)]
     return Searched(weights, _remember(ledger, all_runs, distinct(known + new)) if new else ledger)
 
 

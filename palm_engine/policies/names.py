@@ -4,6 +4,7 @@ Stores hold results under these names for ever: nothing that goes into a hash ma
 """
 
 from collections.abc import Sequence
+from functools import lru_cache
 from typing import Any
 
 from palm_engine.core.digests import digest
@@ -34,8 +35,14 @@ def canonical(weight: Sequence[float]) -> list[float]:
 
     Rounding the result again can change it, so a recipe's weight is hashed as it is.
     """
+    return list(_canonical(tuple(weight)))
+
+
+# Every plan asks for each of its weights several times.
+@lru_cache(maxsize=8192)
+def _canonical(weight: tuple[float, ...]) -> tuple[float, ...]:
     shares = [share / max(weight) for share in weight]
-    return [float(f"{share / sum(shares):.6g}") + 0.0 for share in shares]
+    return tuple(float(f"{share / sum(shares):.6g}") + 0.0 for share in shares)
 
 
 def reward_identity(objective: Objective, pin: Pin) -> list[Any]:

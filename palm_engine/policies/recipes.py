@@ -26,6 +26,7 @@ class Recipes:
         self.spec, self.sources, self.names = spec, sources, names or names_of(spec, sources)
         self._stored = stored
         self._shared: dict[object, Any] = {}
+        self._at: dict[tuple[float, ...], Recipe] = {}
 
     def shared(self, make: Callable[["Recipes"], _Shared]) -> _Shared:
         """Made once for all the weights that need it."""
@@ -44,6 +45,11 @@ class Recipes:
 
     def at(self, weight: Sequence[float]) -> Recipe:
         """As `training.oracle` makes it, unless the user gave it."""
+        if (key := tuple(weight)) not in self._at:
+            self._at[key] = self._made_for(weight)
+        return self._at[key]
+
+    def _made_for(self, weight: Sequence[float]) -> Recipe:
         used = [index for index, share in enumerate(weight) if share > 0]
         if len(used) == 1 and self.sources.experts[used[0]]:
             return Given.of(self, used[0], canonical(weight))
