@@ -59,7 +59,7 @@ def test_the_crd_can_be_installed_by_a_client_side_apply(cluster):
     [
         ({"selecton": {}}, 'unknown field "spec.selecton"'),
         ({"training": {"stepz": 3}}, 'unknown field "spec.training.stepz"'),
-        ({"model": None}, "spec.model: Required value"),
+        ({"model": None}, "model: this field is required"),
         ({"objectives": [OBJECTIVE]}, "spec.objectives in body should have at least 2 items"),
         ({"objectives": [OBJECTIVE, OBJECTIVE | {"name": "Short"}]}, "objectives must have different names"),
         ({"objectives": [OBJECTIVE, {"name": "bare"}]}, "give exactly one of builtin, model, python, http"),
