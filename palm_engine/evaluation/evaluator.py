@@ -20,7 +20,7 @@ from palm_engine.evaluation.stored_scores import (
 )
 from palm_engine.inputs.prompts import Prompt
 from palm_engine.records.reports import Measurement, Names, Response, Responses, Sources
-from palm_engine.rewards import Batch, load_rewards, needs_columns, score_warnings
+from palm_engine.rewards import Batch, Blocked, blocked_warnings, load_rewards, needs_columns, score_warnings
 from palm_engine.rewards.base import last_question
 from palm_engine.store.workspace import Workspace
 
@@ -108,7 +108,9 @@ class Evaluator:
         store_whole(store, result, Responses(responses=responses, sampling=sampling))
         require_scores(spec.objective_names, responses, per_prompt, "evaluation", "add such prompts")
         measured = measure(responses, per_prompt, self.stored_calibration(), spec.training.beta)
-        warnings = self._reward_warnings
+        blocked = (place for response in responses for place in response.blocked)
+        among = f"the {len(responses):,} evaluated responses of {'the base model' if self._is_base else self.policy}"
+        warnings = self._reward_warnings + blocked_warnings(spec.objectives, blocked, among)
         if needs_columns(spec) and not self._is_base:
             of_the_base = stored_responses(store, f"b{self.names.calibration}", sampling, add_keys)
             warnings = warnings + skipping_warnings(self.policy, spec.objective_names, responses, of_the_base)
@@ -148,6 +150,7 @@ class Evaluator:
                 tokens=len(batch.token_ids[row]),
                 truncated=batch.truncated[row],
                 repetitive=repetitive[row] if repetitive else is_repetitive(batch.token_ids[row]),
+                blocked=[place for place, column in enumerate(columns) if isinstance(column[row], Blocked)],
             )
             for row, kl in enumerate(kls)
         ]

@@ -24,7 +24,9 @@ from palm_engine.generation.tokenizing import drawn, evaluation_prompts, trainin
 from palm_engine.generation.vllm_form import save_for_vllm, why_converted
 from palm_engine.inputs.prompts import Prompt
 from palm_engine.policies.stored import note_calibration
+from palm_engine.records.curves import Curves, curves_key
 from palm_engine.records.reports import Artifact, Measurement, Pin, Sources
+from palm_engine.rewards import blocked_warnings
 from palm_engine.spec import Model
 from palm_engine.store import model_key
 from palm_engine.store.workspace import Workspace
@@ -100,8 +102,12 @@ class Models:
             "not quite what one unbroken run would give. jobs.keepLastCheckpoint keeps that state."
             for step in effort.optimizer_resets
         ]
+        steps = (self.workspace.store.read_if_whole(curves_key(run), Curves) or Curves(steps=[])).steps
+        blocked = (place for step in steps for place in step.blocked)
+        among = f"the responses in the training of {policy if run == policy else 'the joint run'}"
+        warnings = measured.warnings + resets + blocked_warnings(self.workspace.spec.objectives, blocked, among)
         seconds = effort.seconds * (run == policy) + time.monotonic() - self._started
-        fields = {"seconds": seconds, "rollouts": effort.rollouts, "warnings": measured.warnings + resets}
+        fields = {"seconds": seconds, "rollouts": effort.rollouts, "warnings": warnings}
         return measured.model_copy(update=fields)
 
     def with_vllm_copy(self, measured: Measurement, parameters: Parameters, copy: str) -> Measurement:

@@ -28,6 +28,8 @@ class Step(Part):
     """The weighted rewards in the training scale, minus β·KL."""
     logged: dict[str, float]
     """At about 20 steps of a run, TRL's metrics since the last of them, with those of the rewards' `log_metric`."""
+    blocked: list[int] = []
+    """An objective's place for each response that a content filter kept from its judge."""
 
 
 class Curves(Record):

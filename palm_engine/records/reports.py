@@ -289,6 +289,8 @@ class Response(Part):
     """The prompt's, if its source names one."""
     key: str = ""
     """Names the whole prompt and which of its samples this is. The first release stored none of these last three."""
+    blocked: list[int] = []
+    """The places of the objectives whose judges were kept from reading it by a content filter."""
 
 
 class Responses(Record):

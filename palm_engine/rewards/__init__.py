@@ -8,9 +8,9 @@ from palm_engine.inputs.fingerprints import locate
 from palm_engine.inputs.prompts import Prompt, stored_prompts
 from palm_engine.records.reports import Pin, Sources
 from palm_engine.rewards.arguments import trl_arguments
-from palm_engine.rewards.base import Batch, Reward, Sampled, Scorer, naming
+from palm_engine.rewards.base import Batch, Blocked, Reward, Sampled, Scorer, naming
 from palm_engine.rewards.builtin import builtin_scorer
-from palm_engine.rewards.cautions import check_columns, score_warnings, setting_warnings
+from palm_engine.rewards.cautions import blocked_warnings, check_columns, score_warnings, setting_warnings
 from palm_engine.rewards.code import find_code
 from palm_engine.rewards.python import check_function, function_scorer
 from palm_engine.rewards.thoughts import KNOWN_MARKERS, answers_of
@@ -19,8 +19,8 @@ from palm_engine.store import Store
 from palm_engine.store.workspace import Workspace
 
 __all__ = [
-    "Batch", "Reward", "Sampled", "check_objective", "check_prompts", "code_digest", "load_rewards", "needs_answers",
-    "needs_columns", "release_rewards", "score_warnings", "setting_warnings",
+    "Batch", "Blocked", "Reward", "Sampled", "blocked_warnings", "check_objective", "check_prompts", "code_digest",
+    "load_rewards", "needs_answers", "needs_columns", "release_rewards", "score_warnings", "setting_warnings",
 ]  # fmt: skip
 
 _loaded: dict[tuple[object, ...], Reward] = {}

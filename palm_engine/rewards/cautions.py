@@ -3,6 +3,7 @@
 import ast
 import math
 import re
+from collections import Counter
 from collections.abc import Iterable, Sequence
 from pathlib import Path
 
@@ -81,6 +82,15 @@ def score_warnings(objectives: Sequence[Objective], batch: Batch, scores: Sequen
                 "the others, and these count as 0 in the training scale."
             )
     return found
+
+
+def blocked_warnings(objectives: Sequence[Objective], blocked: Iterable[int], among: str) -> list[str]:
+    """`blocked` has an objective's place for each response that its judge was not allowed to read."""
+    return [
+        f"The content filter of {objectives[place].name}'s judge blocked {count:,} of {among}, and each scored "
+        "judge.blockedScore. If they are harmless, loosen that filter and change judge.version."
+        for place, count in sorted(Counter(blocked).items())
+    ]
 
 
 def _is_about_form(objective: Objective) -> bool:

@@ -56,7 +56,7 @@ def importing_from(folders: tuple[str, ...]) -> Iterator[None]:
     if (last := next(reversed(_known), None)) != folders:
         if last:
             _known[last].leave()
-        _known[folders] = _known.pop(folders, None) or _Neighbours(folders)
+        _known[folders] = _known.pop(folders) if folders in _known else _Neighbours(folders)
         _known[folders].enter()
     before = list(sys.path)
     try:

@@ -12,7 +12,7 @@ from transformers import TrainerCallback
 
 from palm_engine.evaluation.calibration import Calibration
 from palm_engine.records.curves import Curves, Step, curves_key
-from palm_engine.rewards import Batch, Reward
+from palm_engine.rewards import Batch, Blocked, Reward
 from palm_engine.store.workspace import Workspace
 from palm_engine.training.layout import TrainingRun
 
@@ -68,7 +68,8 @@ class CurveRecorder(TrainerCallback):  # type: ignore[misc]
         scores = np.full((len(tokens), len(self._workspace.spec.objectives)), np.nan)
         for index in self._scores:
             scores[:, index] = [score for part, _ in parts for score in part[index]]
-        self._steps.append(self._step(state.global_step, scores, tokens))
+        blocked = [index for part, _ in parts for index in part for each in part[index] if isinstance(each, Blocked)]
+        self._steps.append(self._step(state.global_step, scores, tokens).model_copy(update={"blocked": blocked}))
         if time.monotonic() - self._written >= _WRITE_SECONDS:
             self._write()
 

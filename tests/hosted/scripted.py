@@ -36,7 +36,9 @@ class Handler(BaseHTTPRequestHandler):
     def do_POST(self):
         body = json.loads(self.rfile.read(int(self.headers["Content-Length"])))
         self.server.requests.append((self.path, self.headers["Authorization"], body))
-        status, text, *headers = self.server.answer(body)
+        self.send(*self.server.answer(body))
+
+    def send(self, status, text, *headers):
         self.send_response(status)
         for header in [("Content-Length", len(text)), *headers]:
             self.send_header(*header)

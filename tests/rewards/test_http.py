@@ -9,7 +9,7 @@ import traceback
 import urllib.error
 import urllib.request
 from dataclasses import replace
-from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
+from http.server import ThreadingHTTPServer
 
 import pytest
 
@@ -18,13 +18,14 @@ from palm_engine.hosted import service as calling
 from palm_engine.inputs.prompts import Prompt
 from palm_engine.rewards import check_objective, server
 from palm_engine.rewards.http import Request
+from tests.hosted.scripted import Handler
 from tests.rewards.helpers import batch_of, load, objective
 
 TOKEN = "s3cret-token"
 SECRET = {"tokenSecret": {"name": "scorer"}}
 
 
-class Service(BaseHTTPRequestHandler):
+class Service(Handler):
     """Plays its script, one step a request, and then scores each response by its length."""
 
     def do_POST(self):
@@ -36,15 +37,7 @@ class Service(BaseHTTPRequestHandler):
             self.server.over.wait()
         if step in ("hang", "drop"):
             return
-        status, text, *headers = step
-        self.send_response(status)
-        for header in [("Content-Length", len(text)), *headers]:
-            self.send_header(*header)
-        self.end_headers()
-        self.wfile.write(text.encode())
-
-    def log_message(self, *_):
-        pass
+        self.send(*step)
 
 
 @pytest.fixture

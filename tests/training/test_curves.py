@@ -6,6 +6,7 @@ import pytest
 
 from palm_engine.evaluation.calibration import Calibration, calibration_key
 from palm_engine.records.curves import Curves, Step, curves_key, trend
+from tests.hosted.scripted import completion, error, scripted
 from tests.training.runs import DIGITS
 
 SPY = """
@@ -66,6 +67,29 @@ def test_each_step_holds_what_the_rewards_saw(runs):
         assert step.logged["reward"] == pytest.approx(gain, abs=1e-4)
     assert steps[0].kl == pytest.approx(0, abs=1e-4)
     assert abs(steps[-1].kl) > 1e-3
+
+
+@pytest.mark.slow
+def test_a_run_goes_on_past_blocked_responses_once_they_have_a_score_and_counts_them(runs):
+    def verdict(body):
+        is_blocked = "What is rain?" in (text := body["messages"][0]["content"]) or "Tell me" in text
+        return error(400, "", code="content_filter") if is_blocked else completion("B")
+
+    with scripted(verdict) as server:
+        judge = {"url": server.url, "model": "judge", "criterion": "Polite?"}
+        runs = runs.changed(objectives=[DIGITS, {"name": "polite", "judge": judge}])
+        failed = runs.tasks.trained((1, 1))
+        failure = runs.do(failed)
+        assert failure.permanent
+        assert "judge.blockedScore: 0" in failure.message
+        task, report = runs.changed(
+            objectives=[DIGITS, {"name": "polite", "judge": judge | {"blockedScore": 0}}]
+        ).train()
+    assert task.id == failed.id
+    assert report.rewards[1] == pytest.approx(0.9)
+    evaluated, trained = report.warnings
+    assert f"polite's judge blocked 1 of the 10 evaluated responses of {task.policy}" in evaluated
+    assert f"polite's judge blocked 24 of the responses in the training of {task.policy}" in trained
 
 
 @pytest.mark.slow
