@@ -9,6 +9,6 @@ def other_roundings(given: Sequence[float], rounded: list[float]) -> Iterator[li
     """The weights under which the store may have the same run."""
     if (again := canonical(rounded)) != rounded:
         yield again
-    # The store notes a weight as it was hashed, so one that comes from there has been rounded already.
+    # A weight that comes from the store or from another recipe has been rounded already.
     if list(given) != rounded and all(float(f"{share:.6g}") == share for share in given) and abs(sum(given) - 1) < 1e-5:
         yield list(given)

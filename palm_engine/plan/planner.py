@@ -43,6 +43,7 @@ def plan(spec: PortfolioSpec, ledger: Ledger, refresh: str = "") -> Plan:
         sources=sources,
         weights=ledger.weights.get(runs.key, []),
         rounds=rounds.sizes if rounds else [],
+        doubts=ledger.is_unchecked,
     )
     if any(not due.needs.is_light for due in planned.due):
         return _preparing(spec, ledger, task, "Looking for finished work in the store")

@@ -86,6 +86,8 @@ class Runs:
 
     def of(self, recipe: Recipe, name: str = "") -> Run:
         run = self._reported(Evaluate.of(self.recipes, recipe, self.first_prompts), name)
+        if recipe.id in self.lost and isinstance(failure := self._reports.get(recipe.id), Failure):
+            return Run(run.task, failure, name)
         if run.measurement:
             return replace(run, report=recipe.located(run.measurement, self.recipes.spec, self.recipes.sources))
         return run if run.report else self.unmade(run) or run

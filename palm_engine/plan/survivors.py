@@ -80,7 +80,7 @@ def plan_survivors(
     if not (survivors := [run.id for run in served if run.measurement]):
         return replace(done, phase="Failed", message="The GRPO run of every MOD survivor failed")
     if lost := {run.id: each for run in served if run.task.policy in all_runs.lost and (each := all_runs.unmade(run))}:
-        return _remaking(done, lost)
+        return _remaking(all_runs, done, lost)
 
     members, assessment = usable(runs), choice.assessment
     select = _select_task(all_runs, key, members, base, choice)
@@ -154,14 +154,18 @@ def _on_the_listing(all_runs: Runs, runs: list[Run]) -> Iterator[str]:
         )
 
 
-def _remaking(done: Plan, lost: dict[str, Run]) -> Plan:
+def _remaking(all_runs: Runs, done: Plan, lost: dict[str, Run]) -> Plan:
     """Only survivors are made again. Users may well remove the other policies' parameters."""
     runs = [lost.get(run.id, run) for run in done.runs]
     failed = [run for run in lost.values() if run.failure]
     due = list({run.due.id: run.due for run in lost.values() if run.due}.values())
     lack = f"The store has lost the parameters of {', '.join(lost)}"
     if due:
-        return replace(done, phase="Training", message=f"{lack}, which are made again", due=due, runs=runs)
+        # The tasks remove these results from the store, and nothing may be selected from them meanwhile.
+        ledger = done.ledger.without_results([each.id for r in lost.values() for each in all_runs.lacking(r.recipe)])
+        return replace(
+            done, phase="Training", message=f"{lack}, which are made again", due=due, runs=runs, ledger=ledger
+        )
     why = explain(failed[0]) if failed else "An expert that they need has failed; retry"
     return replace(done, phase="Failed", message=f"{lack}. {why}", runs=runs, failures=[*failed, *done.failures])
 

@@ -21,4 +21,4 @@ class Mixed(OfExperts):
     def replacement(self, recipes: "Recipes") -> Recipe:
         """It has no parameters to serve, so GRPO trains its weight."""
         assert self.weight
-        return recipes.stored_or_new(Trained, self.weight, is_rounded=True)
+        return recipes.stored_or_new(Trained, self.weight)

@@ -55,12 +55,12 @@ class Recipes:
             return Given.of(self, used[0], canonical(weight))
         return self.stored_or_new(Recipe.kinds[self.spec.training.oracle], weight)
 
-    def stored_or_new(self, oracle: type[Recipe], weight: Sequence[float], is_rounded: bool = False) -> Recipe:
-        own = list(weight) if is_rounded else canonical(weight)
+    def stored_or_new(self, oracle: type[Recipe], weight: Sequence[float]) -> Recipe:
+        own = canonical(weight)
         recipe = oracle.at(self, own)
-        others = (oracle.at(self, each) for each in other_roundings(weight, own))
-        if recipe.id in self._stored and not is_rounded:
+        if recipe.id in self._stored:
             return recipe
+        others = (oracle.at(self, each) for each in other_roundings(weight, own))
         return next((other for other in others if other.id in self._stored), recipe)
 
     def pool(self, weights: Iterable[Sequence[float]]) -> list[tuple[Recipe, str]]:

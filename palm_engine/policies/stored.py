@@ -4,6 +4,7 @@ from datetime import UTC, datetime
 from typing import Any, NamedTuple
 
 from palm_engine.core.digests import digest
+from palm_engine.evaluation.calibration import calibration_key
 from palm_engine.policies.names import names_of, reward_identity
 from palm_engine.policies.recipe import AnyRecipe, Recipe
 from palm_engine.records.base import Record
@@ -91,8 +92,11 @@ def kin_of(store: Store, spec: PortfolioSpec, sources: Sources) -> Kin:
         for name in store.names(f"{folder}/calibrations")
     }
 
+    # Work without recipes under this very limit comes before any that was begun since under another.
+    is_older = written.calibration not in calibrations and store.exists(calibration_key(written.calibration))
+
     def has_the_same_prompts(setup: Setup) -> bool:
-        made = calibrations.get(setup.names.calibration)
+        made = None if is_older else calibrations.get(setup.names.calibration)
         return setup.prompt_limit == limit or bool(made and made.longest_prompt and made.longest_prompt <= limit)
 
     setups = [setup for setup in stored if setup and has_the_same_prompts(setup)]

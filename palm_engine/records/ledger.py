@@ -1,5 +1,6 @@
 """What an executor remembers about one Portfolio."""
 
+from collections.abc import Collection
 from typing import Annotated, Any, Self
 
 from pydantic import Field
@@ -15,7 +16,8 @@ from palm_engine.records.reports import (
     QuizQuestions,
     Sources,
     TaskReport,
-    describes,
+    policy_of,
+    vllm_copy_of,
 )
 
 
@@ -63,11 +65,16 @@ class Ledger(Record):
                 update = {"policies": list(dict.fromkeys([*self.policies, task_id]))}
             case Inventory():
                 update = {
-                    "reports": {**self.reports, **report.results},
+                    "reports": {**self.without_results(report.absent).reports, **report.results},
                     "policies": list(dict.fromkeys([*self.policies, *report.policies])),
-                    "inventory": report.model_copy(update={"results": {}, "policies": []}),
+                    "inventory": report.model_copy(update={"results": {}, "policies": [], "absent": []}),
                     "is_unchecked": False,
                 }
+            case Measurement() if ledger.inventory and (policy := policy_of(task_id)) in ledger.inventory.lost:
+                # Only a worker of the first release answers a run with a result, and it trusts the one that is stored.
+                message = f"the store has lost its parameters; remove results/{policy}-* from the store, and retry"
+                failure = Failure(reason="ArtifactMissing", message=message, permanent=True)
+                update = {"reports": {**self.reports, policy: failure}}
             case _:
                 update = {"reports": {**ledger.reports, task_id: report}}
         return ledger.model_copy(update=update)
@@ -81,10 +88,19 @@ class Ledger(Record):
             update["choice"] = self.choice.model_copy(update={"key": ""})
         return self.model_copy(update=update)
 
+    def without_results(self, names: Collection[str]) -> Self:
+        """Each name is a result's, or a policy's, for all that describes its parameters."""
+        gone = {*names, *map(vllm_copy_of, names)}
+        kept = {
+            task: report
+            for task, report in self.reports.items()
+            if not isinstance(report, Measurement) or gone.isdisjoint((task, policy_of(task)))
+        }
+        return self.model_copy(update={"reports": kept})
+
     def _remade(self, policy: str) -> Self:
         """A lost policy that was made again need not be quite the same, so its results go."""
         if not self.inventory or policy not in self.inventory.lost:
             return self
         inventory = self.inventory.model_copy(update={"lost": [each for each in self.inventory.lost if each != policy]})
-        reports = {result: report for result, report in self.reports.items() if not describes(result, policy)}
-        return self.model_copy(update={"inventory": inventory, "reports": reports})
+        return self.without_results([policy]).model_copy(update={"inventory": inventory})

@@ -190,6 +190,8 @@ class Inventory(Record):
     """For each policy whose run has started and not ended, the step from which it can resume."""
     lost: list[str] = []
     """The policies that have results, and whose parameters are missing or damaged."""
+    absent: list[str] = []
+    """If it was asked for: the results that the store lacks, and the policies of which it has neither."""
 
 
 class SizeGap(Part):

@@ -25,6 +25,8 @@ class TakeInventory(Task):
     """Those that the ledger knows."""
     rounds: list[int] = []
     """The prompts of each round of evaluation, if there are rounds."""
+    doubts: bool = False
+    """The ledger may hold results that have left the store, so the report is to list what is absent."""
 
     runs_on = Needs.STORE
     reports = Inventory
@@ -39,10 +41,11 @@ class TakeInventory(Task):
         with ThreadPoolExecutor(_THREADS) as threads:
             folder = f"weights/{names.setup}"
             noted = [f"{folder}/{name}" for name in store.names(folder)] if spec.is_adaptive else []
-            tried = distinct([*filter(None, threads.map(lambda key: noted_weight(store, key), noted)), *self.weights])
+            known = self.weights if spec.is_adaptive else []
+            tried = distinct([*filter(None, threads.map(lambda key: noted_weight(store, key), noted)), *known])
             wanted = _wanted(recipes, tried if spec.is_adaptive else fixed_weights(spec))
-            ids = [names.result(recipe.id, size) for size in sizes for recipe in wanted]
-            ids = [result for result in ids if result in stored_results]
+            possible = [names.result(recipe.id, size) for size in sizes for recipe in wanted]
+            ids = [result for result in possible if result in stored_results]
             read = threads.map(lambda result: store.read_if_whole(result_key(result), Measurement), ids)
             results = {result: found for result, found in zip(ids, read, strict=True) if found}
             made = [recipe.id for recipe in wanted if recipe.made_by]
@@ -53,7 +56,7 @@ class TakeInventory(Task):
             present = [policy for policy in made + copies if policy in listed]
             checked = threads.map(lambda policy: store.has_whole_folder(model_key(policy)), present)
             whole = {policy for policy, is_whole in zip(present, checked, strict=True) if is_whole}
-            for weight in self.weights if spec.is_adaptive else ():
+            for weight in known:
                 note_weight(store, names.setup, canonical(weight))
 
         earlier = shorter_recipes(recipes, shorter)
@@ -67,6 +70,8 @@ class TakeInventory(Task):
         finished = [weight for weight in tried if names.result(recipes.at(weight).id, sizes[0]) in results]
         started = [w for w in tried if w not in finished and ((p := recipes.at(w).id) in whole or resumes.get(p))]
         kept = dict(list(results.items())[:_MOST_RESULTS])
+        absent = [result for result in possible if result not in results]
+        absent += [policy for policy in made if policy not in whole and policy not in evaluated]
         return Inventory(
             task=self.id,
             names=names,
@@ -75,6 +80,7 @@ class TakeInventory(Task):
             weights=finished + started[: max(0, spec.search.max_runs - len(finished))] if spec.is_adaptive else [],
             shorter_setups=shorter,
             resumes=resumes,
+            absent=absent if self.doubts else [],
             lost=[policy for policy in made + copies if policy in evaluated and policy not in whole],
         )
 

@@ -8,12 +8,17 @@ import pytest
 
 from palm_engine.cli import main, run
 from palm_engine.compat import spellings
+from palm_engine.core.errors import RunError
+from palm_engine.plan import plan
 from palm_engine.policies.names import canonical, names_of
-from palm_engine.policies.stored import StoredRecipe, recipe_key
+from palm_engine.policies.stored import StoredRecipe, note_calibration, recipe_key
 from palm_engine.records.outcome import Outcome
+from palm_engine.runtime.performing import report_on
 from palm_engine.runtime.project import Project
-from palm_engine.store import Store, model_key, responses_key
-from tests.local.scored_worker import COMMAND
+from palm_engine.store import Store, model_key, responses_key, result_key
+from palm_engine.store.workspace import Workspace
+from palm_engine.tasks import Make
+from tests.local.scored_worker import COMMAND, perform
 from tests.manifests import spec_document, write_manifest
 
 CORNERS = {"strategy": "list", "weights": [[1, 0], [1, 1], [0, 1]]}
@@ -200,8 +205,6 @@ def test_a_run_that_an_earlier_release_stored_under_a_weight_rounded_twice_is_no
 
 
 def test_a_store_with_recipes_needs_no_guessing_for_another_spelling(team, monkeypatch):
-    from palm_engine.policies.stored import note_calibration
-
     modules = [f"layer_{number}" for number in range(9)]
     team.edit(training={"lora": {"targetModules": modules}})
     team.run()
@@ -222,3 +225,83 @@ def test_objectives_that_change_places_are_named_as_the_cause_with_the_remedy(te
     write_manifest(team.manifest, spec | {"objectives": spec["objectives"][::-1]})
     (change,) = team.left()["changes"]
     assert change == "the order of the objectives, which names every run (put it back to keep the stored runs)"
+
+
+def test_putting_the_prompt_limit_back_finds_the_runs_of_an_earlier_release_again(team):
+    team.run()
+    forget_recipes(team)
+    project = Project.open(team.manifest, None)
+    (sources,) = (report for report in project.read_ledger().reports.values() if report.kind == "sources")
+    spec = project.portfolio.spec
+    raised = spec.model_copy(update={"prompts": spec.prompts.model_copy(update={"max_tokens": 2048})})
+    note_calibration(team.store, raised, sources, names_of(raised, sources), longest=12)
+    assert team.run() == []
+
+
+def test_a_result_that_is_cut_short_is_made_again(team):
+    team.run()
+    policy = team.outcome.pool[0]
+    cut(team.file(result_key(policy.task)))
+    assert team.run() == [("evaluate", policy.id)]
+
+
+def carry_on(team, ledger, fails=lambda task: False):
+    """As the operator does: its ledger is not compared with the store, and it starts all that is due at once."""
+    project = Project.open(team.manifest, None)
+    workspace = Workspace(project.portfolio.spec, team.store, team.path, team.path)
+
+    def perform_or_fail(workspace, task):
+        if fails(task):
+            raise RunError("RewardFailed", "the scorer is down")
+        return perform(workspace, task)
+
+    while (planned := plan(workspace.spec, ledger)).due:
+        first, *others = planned.due
+        for task in others:
+            if isinstance(task, Make) and task.is_lost:
+                task.prepare(workspace)
+        ledger = planned.ledger.finished(first.id, report_on(workspace, first, perform_or_fail))
+    return planned
+
+
+def test_on_a_cluster_lost_survivors_are_made_side_by_side_and_again_after_a_failure(team):
+    team.run()
+    ledger, survivors = Project.open(team.manifest, None).read_ledger(), team.outcome.survivors
+    for policy in survivors:
+        shutil.rmtree(team.file(f"policies/{policy}"))
+
+    failed = carry_on(team, ledger.without_failures(), lambda task: task.policy == survivors[1])
+    assert (failed.phase, [run.id for run in failed.failures]) == ("Failed", survivors[1:])
+
+    assert carry_on(team, failed.ledger.without_failures()).outcome.survivors == survivors
+    assert all(team.store.has_whole_folder(model_key(policy)) for policy in survivors)
+
+
+def test_on_a_cluster_a_retry_evaluates_again_where_a_result_was_removed(team):
+    team.run()
+    ledger, result = Project.open(team.manifest, None).read_ledger(), team.outcome.pool[0].task
+    shutil.rmtree(team.file(f"results/{result}"))
+    assert carry_on(team, ledger.without_failures()).phase == "Selected"
+    assert team.store.exists(responses_key(result))
+
+
+def test_a_worker_of_the_first_release_is_not_asked_for_a_lost_policy_for_ever(team):
+    team.run()
+    project, lost = Project.open(team.manifest, None), team.outcome.portfolio[0]
+    shutil.rmtree(team.file(f"policies/{lost.id}"))
+    planned = project.plan(project.read_ledger().without_failures())
+
+    planned = project.plan(planned.ledger.finished(lost.task, lost.measurement))
+
+    assert (planned.phase, planned.due) == ("Failed", [])
+    assert f"remove results/{lost.id}-*" in planned.message
+
+
+def test_with_no_oracle_an_expert_can_be_removed(team):
+    objectives = spec_document()["objectives"]
+    spec = Project.open(team.manifest, None).portfolio.spec.changed() | {"training": {"oracle": "none"}}
+    with_expert = [objectives[0] | {"expert": {"name": "model"}}, objectives[1]]
+    for listed, system in ((with_expert, "Be brief."), (objectives, "Be kind.")):
+        write_manifest(team.manifest, spec | {"objectives": listed, "policies": [{"name": "told", "system": system}]})
+        team.run()
+    assert team.outcome.survivors == ["told"]
