@@ -15,6 +15,7 @@ from palm_engine.core.errors import InputError, InputWarning, RunError
 _COMMANDS = {
     "init": "write a commented manifest to start from",
     "validate": "check a manifest and say how many runs it will cost",
+    "preview": "check the rewards on a few samples, and estimate what the run will cost",
     "run": "train, evaluate and prune a portfolio on this machine",
     "serve": "serve a finished portfolio behind one OpenAI-compatible endpoint",
     "report": "write an HTML page about a portfolio or a table of results",
@@ -29,6 +30,7 @@ _COMMANDS = {
 
 _EXAMPLES = """\
 palm init portfolio.yaml
+palm preview portfolio.yaml
 palm run portfolio.yaml
 palm serve portfolio.yaml --port 8000
 palm prune results.csv --max-policies 3"""

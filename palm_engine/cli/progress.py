@@ -7,7 +7,7 @@ from rich.console import Console
 from rich.progress import BarColumn, Progress, TaskID, TextColumn
 from rich.table import Column
 
-from palm_engine.cli.terminal import describe_weight, printable
+from palm_engine.cli.terminal import describe_seconds, describe_weight, printable
 from palm_engine.plan import Plan
 from palm_engine.policies import JointSlice, Refined
 from palm_engine.records.reports import Completion, Deferral, Failure, Measurement
@@ -36,6 +36,7 @@ class ProgressDisplay:
         self._parts: dict[str, float] = {}
         self._deferred: set[str] = set()
         self._later_rounds: set[str] = set()
+        self._warned: set[str] = set()
         self._lost: set[str] = set()
         self._names: dict[str, str] = {}
         self._finished = self._total = 0
@@ -58,6 +59,10 @@ class ProgressDisplay:
         self._console.print(printable(text), soft_wrap=True)
 
     def planned(self, planned: Plan) -> None:
+        for warning in planned.warnings if any(task.kind == "train" for task in planned.due) else ():
+            if warning not in self._warned:
+                self._warned.add(warning)
+                self.note(f"Warning: {warning}")
         is_joint = any(map(_is_joint_run, planned.due))
         if (planned.phase == "Preparing" or is_joint) and not self._deferred:
             self.note(f"{planned.message}.")
@@ -115,7 +120,7 @@ class ProgressDisplay:
                 self.note(f"  {self._label(task)}: {scores}")
                 return
             count = f"[{self._finished}/{self._total}]"
-            self.note(f"{count} {self._label(task)}: {scores} ({_duration(report.seconds)}{self._time_left()})")
+            self.note(f"{count} {self._label(task)}: {scores} ({describe_seconds(report.seconds)}{self._time_left()})")
 
     def _label(self, task: Task) -> str:
         if task.origin == "base":
@@ -138,7 +143,7 @@ class ProgressDisplay:
         made, left = self._progress() - progress, self._total - self._progress()
         if made < 0.1 or left <= 0:
             return ""
-        return f", about {_duration((time.monotonic() - since) / made * left)} left"
+        return f", about {describe_seconds((time.monotonic() - since) / made * left)} left"
 
 
 def _is_of(task: Task, kind: type) -> bool:
@@ -147,9 +152,3 @@ def _is_of(task: Task, kind: type) -> bool:
 
 def _is_joint_run(task: Task) -> bool:
     return task.kind == "train" and not task.weight
-
-
-def _duration(seconds: float) -> str:
-    if seconds < 100:
-        return f"{seconds:.0f} s"
-    return f"{seconds / 60:.0f} min" if seconds < 6000 else f"{seconds / 3600:.1f} h"

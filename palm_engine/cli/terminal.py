@@ -49,3 +49,9 @@ def describe_weight(weight: Sequence[float] | None, origin: str = "given") -> st
 def describe_kl(kl: float | None) -> str:
     """A hosted model has none."""
     return "-" if kl is None else f"{kl:.2f}"
+
+
+def describe_seconds(seconds: float) -> str:
+    if seconds < 100:
+        return f"{seconds:.0f} s"
+    return f"{seconds / 60:.0f} min" if seconds < 6000 else f"{seconds / 3600:.1f} h"

@@ -8,6 +8,8 @@ from typing import NamedTuple, Protocol
 from palm_engine.core.errors import RunError
 from palm_engine.evaluation.calibration import Calibration, calibration_key
 from palm_engine.evaluation.measurement import is_repetitive, measure
+from palm_engine.evaluation.reward_checks import find
+from palm_engine.evaluation.samples import sampled_groups, samples_key, scale_samples
 from palm_engine.evaluation.skipped import require_scores, scores_of, skipping_warnings
 from palm_engine.evaluation.stored_scores import (
     AddKeys,
@@ -19,6 +21,7 @@ from palm_engine.evaluation.stored_scores import (
     stored_responses,
 )
 from palm_engine.inputs.prompts import Prompt
+from palm_engine.records.findings import Findings
 from palm_engine.records.reports import Measurement, Names, Response, Responses, Sources
 from palm_engine.rewards import Batch, Blocked, blocked_warnings, load_rewards, needs_columns, score_warnings
 from palm_engine.rewards.base import last_question
@@ -26,8 +29,8 @@ from palm_engine.store.workspace import Workspace
 
 # Scores are stored after this many responses, which is the most that a preemption loses.
 RESPONSES_PER_PART = 512
-# The first number of an evaluation's seeds; see `generation.sampling.Purpose`.
-_EVALUATION = 2
+# The first number of these seeds; see `generation.sampling.Purpose`.
+_EVALUATION, _GROUPS = 2, 4
 
 
 class Answers(NamedTuple):
@@ -56,7 +59,7 @@ class Evaluator:
     result: str = ""
     prompt_count: int | None = None
     """For rounds: only this many prompts, from the first in a fixed random order."""
-    _reward_warnings: list[str] = field(default_factory=list)
+    reward_warnings: list[str] = field(default_factory=list)
 
     def calibration(self, make: Callable[[], Calibration]) -> Calibration:
         store, key = self.workspace.store, calibration_key(self.names.calibration)
@@ -76,14 +79,33 @@ class Evaluator:
         raise RunError("ArtifactMissing", f"{store.url}/{key} has gone while it was in use; try again")
 
     def raw_scale(self) -> Calibration:
-        return Calibration.raw([objective.sign for objective in self.workspace.spec.objectives])
+        self._keep_scale_samples([])
+        return Calibration.raw(self.workspace.spec.signs)
 
     def fitted_scale(self, base: Answerer, prompts: list[Prompt], seeds: Sequence[Sequence[int]]) -> Calibration:
         spec = self.workspace.spec
         responses = self._scored(base, prompts, seeds, self._progress("calibrating", 0, len(prompts)))
         require_scores(spec.objective_names, responses, 1, "calibration", "raise training.calibrationPrompts")
-        signs = [objective.sign for objective in spec.objectives]
-        return Calibration.fit(scores_of(responses), signs, min_max=spec.training.reward_scale == "batch")
+        min_max = spec.training.reward_scale == "batch"
+        fitted = Calibration.fit(scores_of(responses), spec.signs, min_max, spec.objective_names)
+        self._keep_scale_samples(responses)
+        return fitted
+
+    def group_responses(self, base: Answerer, prompts: list[Prompt], numbers: range) -> list[Response]:
+        """The groups with these numbers, which are places in `prompts`."""
+        training = self.workspace.spec.training
+        members = [(number, member) for number in numbers for member in range(training.group_size)]
+        seeds = [(_GROUPS, training.seed, *member) for member in members]
+        progress = self._progress("checking the rewards", 0, len(members))
+        return self._scored(base, [prompts[number] for number, _ in members], seeds, progress)
+
+    def findings(self, sample: Callable[[range], list[Response]], cut_off: float) -> Findings:
+        """A store that an earlier release calibrated is asked for no groups; `cut_off` is for that case."""
+        spec, store, name = self.workspace.spec, self.workspace.store, self.names.calibration
+        calibration, samples = self.stored_calibration(), scale_samples(store, name)
+        if samples is None and not store.exists(samples_key(name, "groups")):
+            return Findings(groups=0, cut_off=cut_off, idle=list(calibration.flat), flat=list(calibration.flat))
+        return find(sampled_groups(store, name, spec, sample), samples or [], calibration, spec.signs)
 
     def evaluate(
         self, answerer: Answerer, prompts: list[Prompt], add_keys: AddKeys | None = None, part_size: int = 0
@@ -110,11 +132,14 @@ class Evaluator:
         measured = measure(responses, per_prompt, self.stored_calibration(), spec.training.beta)
         blocked = (place for response in responses for place in response.blocked)
         among = f"the {len(responses):,} evaluated responses of {'the base model' if self._is_base else self.policy}"
-        warnings = self._reward_warnings + blocked_warnings(spec.objectives, blocked, among)
+        warnings = self.reward_warnings + blocked_warnings(spec.objectives, blocked, among)
         if needs_columns(spec) and not self._is_base:
             of_the_base = stored_responses(store, f"b{self.names.calibration}", sampling, add_keys)
             warnings = warnings + skipping_warnings(self.policy, spec.objective_names, responses, of_the_base)
         return measured.model_copy(update={"warnings": warnings})
+
+    def _keep_scale_samples(self, responses: list[Response]) -> None:
+        self.workspace.store.write(samples_key(self.names.calibration, "scale"), Responses(responses=responses))
 
     @property
     def _is_base(self) -> bool:
@@ -139,8 +164,10 @@ class Evaluator:
         progress(0)
         batch, kls, repetitive = answerer.answer(prompts, seeds, progress)
         columns = [reward(batch) for reward in rewards]
-        if (self._is_base or not spec.has_model) and not self._reward_warnings:
-            self._reward_warnings = score_warnings(spec.objectives, batch, columns)
+        # The preview times an evaluation's responses up to this report.
+        progress(len(prompts))
+        if (self._is_base or not spec.has_model) and not self.reward_warnings:
+            self.reward_warnings = score_warnings(spec.objectives, batch, columns)
         return [
             Response(
                 prompt=last_question(batch.prompts[row].messages),

@@ -35,9 +35,12 @@ def by_prompt(
     """
     shape = (-1, per_prompt, len(calibration.units))
     scores = scores_of(responses)
-    kl = np.array([response.kl or 0.0 for response in responses]).reshape(-1, per_prompt).mean(axis=1)
     values = calibration.scaled(scores).reshape(shape).mean(axis=1)
-    return filled(scores).reshape(shape).mean(axis=1), values - beta * kl[:, None]
+    return filled(scores).reshape(shape).mean(axis=1), values - beta * kl_by_prompt(responses, per_prompt)[:, None]
+
+
+def kl_by_prompt(responses: list[Response], per_prompt: int) -> NDArray[np.float64]:
+    return np.asarray(np.array([response.kl or 0.0 for response in responses]).reshape(-1, per_prompt).mean(axis=1))
 
 
 def measure(responses: list[Response], per_prompt: int, calibration: Calibration, beta: float) -> Measurement:

@@ -24,6 +24,7 @@ class Purpose(IntEnum):
     TRAINING = 1
     EVALUATION = 2
     WEIGHTS = 3
+    GROUPS = 4
 
 
 @dataclass(frozen=True)

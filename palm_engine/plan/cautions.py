@@ -118,7 +118,9 @@ def _on_noise(spec: PortfolioSpec, pool: Pool, assessment: Assessment, survivors
     if len({len(each) for each in blocks.values()}) == 1:
         ids = list(blocks)
         chosen = [ids.index(policy) for policy in survivors]
-        yield from on_noise(np.array(list(blocks.values())), ids, names, chosen, spec.selection.scale)
+        # KL alone is no spread.
+        varying = np.array(list(blocks.values())) * ~np.isin(np.arange(len(names)), assessment.constant)
+        yield from on_noise(varying, ids, names, chosen, spec.selection.scale)
 
 
 def why_not_certified(spec: PortfolioSpec, pool: Pool, contradiction: float) -> list[str]:

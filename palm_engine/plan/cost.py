@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable
 from dataclasses import dataclass
+from typing import NamedTuple
 
 from palm_engine.plan.runs import Run, Runs
 from palm_engine.policies import Recipe, Recipes
@@ -18,16 +19,45 @@ class Cost:
     """Otherwise these are upper limits."""
 
 
+class Training(NamedTuple):
+    steps: int
+    weight: list[float] | None
+    """None for a joint run, and for a survivor that is not chosen yet."""
+
+
+@dataclass(frozen=True)
+class Workload:
+    trainings: list[Training]
+    evaluations: int
+    hosted: int
+    """How many of the evaluations are of hosted models."""
+    stored: int
+    """How many sets of parameters the store gets."""
+    exact: bool
+    """Otherwise these are upper limits."""
+
+
 def cost(spec: PortfolioSpec) -> Cost:
+    work = workload(spec)
+    return Cost(len(work.trainings), work.evaluations, work.exact)
+
+
+def workload(spec: PortfolioSpec) -> Workload:
     recipes, count = Recipes(spec, _unpinned(spec)), len(spec.objectives)
     # Any different weights cost what those of an adaptive search will.
     inner = ([1.0 + number, *[1.0] * (count - 1)] for number in range(spec.search.max_runs - count))
     pool = [recipe for recipe, _ in recipes.pool([*corners(spec), *inner] if spec.is_adaptive else fixed_weights(spec))]
-    survivors = sum(bool(recipe.replacement(recipes) or recipe.refinement(recipes)) for recipe in pool)
-    survivors = min(survivors, spec.selection.max_policies or survivors)
-    return Cost(
-        runs=len(_training_runs(pool)) + survivors,
-        evaluations=spec.has_model + len(pool) + survivors,
+    made = {each.id: each for recipe in pool for each in recipe.lineage() if each.made_by}.values()
+    steps, most = spec.training.steps, spec.selection.max_policies
+    survivors = [Training(steps, None) for recipe in pool if recipe.replacement(recipes)][:most]
+    survivors += [Training(spec.training.joint.refine_steps, None) for recipe in pool if recipe.refinement(recipes)][
+        :most
+    ]
+    return Workload(
+        trainings=[Training(steps, each.weight) for each in made if each.made_by == "train"] + survivors,
+        evaluations=spec.has_model + len(pool) + len(survivors),
+        hosted=sum(not recipe.is_local for recipe in pool),
+        stored=len(made) + len(survivors),
         exact=not spec.is_adaptive and not survivors,
     )
 

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from palm_engine.evaluation.reward_checks import warnings_about
 from palm_engine.inputs.model_shape import longrope_notes
 from palm_engine.plan.cautions import cautions, collapse, why_not_certified
 from palm_engine.plan.pool import Pool
@@ -60,7 +61,9 @@ def describe(
         joint_run=next((run.recipe.run for run in pool.runs if isinstance(run.recipe, JointSlice)), None),
     )
     reports = [sources, of_the_base, *(policy.measurement for policy in outcome.portfolio)]
-    from_workers = [warning for report in reports if report for warning in report.warnings]
+    findings = of_the_base.findings if of_the_base and spec.trains else None
+    from_workers = warnings_about(findings, spec) if findings else []
+    from_workers += [warning for report in reports if report for warning in report.warnings]
     from_workers += longrope_notes(spec, sources.longrope_switch)
     on_the_label = [f"The gap to any policy is an estimate, not certified: {doubt}." for doubt in doubts if certified]
     unique = dict.fromkeys(warnings + cautions(spec, pool, choice.assessment, outcome) + from_workers + on_the_label)

@@ -4,6 +4,7 @@ from dataclasses import replace
 
 from palm_engine.compat.ledgers import upgraded
 from palm_engine.core.digests import digest
+from palm_engine.evaluation.reward_checks import warnings_about, why_stopped
 from palm_engine.plan.changes import changes_between, settings_of
 from palm_engine.plan.cost import estimate
 from palm_engine.plan.progress import Plan, unfinished
@@ -16,7 +17,7 @@ from palm_engine.records.ledger import Ledger
 from palm_engine.records.outcome import Outcome
 from palm_engine.records.reports import Failure, Inventory, Sources
 from palm_engine.spec import PortfolioSpec
-from palm_engine.tasks import PinSources, PrepareQuiz, TakeInventory, Task
+from palm_engine.tasks import PinSources, PrepareQuiz, TakeInventory, Task, Train
 from palm_engine.tasks.evaluate import rounds_of
 
 
@@ -105,6 +106,13 @@ def _plan_runs(spec: PortfolioSpec, sources: Sources, ledger: Ledger, runs: Runs
         planned = unfinished(spec, searched.ledger, pool, total) or plan_survivors(
             spec, searched.ledger, runs, pool, searched.stop_reason
         )
+
+    if spec.trains and base and base.measurement and (findings := base.measurement.findings):
+        planned = replace(planned, warnings=warnings_about(findings, spec))
+        # Until the inventory is in, the store may have the runs already.
+        weights = [task.weight for task in planned.due if isinstance(task, Train) and inventory]
+        if stopped := why_stopped(findings, spec, weights):
+            planned = replace(planned, phase="Failed", message=stopped, reason="IdleObjective", due=[])
 
     settings = settings_of(spec, sources)
     is_edited = settings != ledger.settings

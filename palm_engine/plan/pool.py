@@ -7,7 +7,7 @@ import numpy as np
 
 from palm_engine.plan.runs import Run
 from palm_engine.portfolio.gaps import TOLERANCE, pool_gap
-from palm_engine.portfolio.scale import Scale, ScaleOver
+from palm_engine.portfolio.scale import Scale, ScaleOver, constant_objectives, levelled
 from palm_engine.records.reports import Assessment, Measurement
 
 
@@ -31,6 +31,7 @@ class Pool:
         runs, disqualified = [r for r in members if r.id not in missing], [r for r in members if r.id in missing]
         measurements = [run.measurement for run in runs if run.measurement]
         values = np.array([assessment.corrected.get(r.id, m.values) for r, m in zip(runs, measurements, strict=True)])
+        values = levelled(values, assessment.constant)
         scale = Scale.of(values, over)
         rows = [row for row, run in enumerate(runs) if run.task.weight]
         weights = np.array([scale.from_training(np.array(runs[row].task.weight)) for row in rows])
@@ -56,7 +57,8 @@ def better_ones(survivors: list[Run], refined: Mapping[str, Run], pool: list[Run
     ]
     row_of = {run.id: row for row, run in enumerate(peers)}
     values = np.array([run.measurement.values for run in peers if run.measurement])
-    scaled, kept = Scale.of(values, over).apply(values), list(survivors)
+    level = levelled(values, constant_objectives([run.measurement.rewards for run in peers if run.measurement]))
+    scaled, kept = Scale.of(level, over).apply(level), list(survivors)
 
     def gap(runs: list[Run]) -> float:
         return pool_gap(scaled, [row_of[run.id] for run in runs]).epsilon

@@ -26,6 +26,10 @@ class Plan:
     outcome: Outcome | None = None
     estimate: Estimate | None = None
     """None until the runs are known. Till then an executor cannot tell what is needless, and stops nothing."""
+    warnings: list[str] = field(default_factory=list)
+    """What calibration found, to be shown before the first run. The outcome has these too."""
+    reason: str = ""
+    """For a failure that is no task's and not the selection's, its cause in one word."""
 
 
 def unfinished(spec: PortfolioSpec, ledger: Ledger, runs: list[Run], total: int) -> Plan | None:

@@ -8,6 +8,7 @@ from palm_engine.compat.ledgers import with_search_renamed
 from palm_engine.core.digests import digest
 from palm_engine.plan.runs import Runs
 from palm_engine.policies.recipes import distinct, fixed_weights
+from palm_engine.portfolio.scale import constant_objectives, levelled
 from palm_engine.records.ledger import Ledger
 from palm_engine.spec import PortfolioSpec
 
@@ -52,9 +53,10 @@ def _adapt(spec: PortfolioSpec, all_runs: Runs, ledger: Ledger, known: list[list
     def matrix(rows: list[list[float]]) -> np.ndarray:
         return np.array(rows, dtype=float).reshape(-1, len(spec.objectives))
 
+    measured = [run.measurement for _, run in runs if run.measurement]
     proposal = propose(
         matrix([weight for weight, run in runs if run.measurement]),
-        matrix([run.measurement.values for _, run in runs if run.measurement]),
+        levelled(matrix([each.values for each in measured]), constant_objectives([each.rewards for each in measured])),
         pending=matrix(pending),
         failed=matrix(failed),
         count=spec.jobs.parallelism - len(pending),

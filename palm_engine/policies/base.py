@@ -1,5 +1,6 @@
-"""The base model. Its evaluation also measures the scale of the rewards."""
+"""The base model. Its evaluation also measures the scale of the rewards, and checks them."""
 
+from functools import partial
 from typing import TYPE_CHECKING, Literal, Self
 
 from palm_engine.policies.recipe import Recipe
@@ -23,8 +24,9 @@ class Base(Recipe):
     def measure(self, models: "Models", evaluator: "Evaluator") -> Measurement:
         warnings = models.prompt_warnings()
         measured = models.measure(evaluator, [])
-        flat = evaluator.stored_calibration().warnings(models.workspace.spec)
-        return measured.model_copy(update={"warnings": [*flat, *warnings, *measured.warnings]})
+        sample = partial(models.groups, evaluator)
+        findings = evaluator.findings(sample, measured.truncated) if models.sources.train_count else None
+        return measured.model_copy(update={"warnings": [*warnings, *measured.warnings], "findings": findings})
 
     def located(self, measured: Measurement, spec: PortfolioSpec, sources: Sources) -> Measurement:
         revision, key = sources.model.digest if sources.model.hub else None, sources.model.stored

@@ -25,7 +25,7 @@ from palm_engine.generation.vllm_form import save_for_vllm, why_converted
 from palm_engine.inputs.prompts import Prompt
 from palm_engine.policies.stored import note_calibration
 from palm_engine.records.curves import Curves, curves_key
-from palm_engine.records.reports import Artifact, Measurement, Pin, Sources
+from palm_engine.records.reports import Artifact, Measurement, Pin, Response, Sources
 from palm_engine.rewards import blocked_warnings
 from palm_engine.spec import Model
 from palm_engine.store import model_key
@@ -73,6 +73,10 @@ class Models:
     def calibrate(self, evaluator: Evaluator) -> Calibration:
         """Measured once, by the first task that misses it."""
         return evaluator.calibration(lambda: self._calibration(evaluator))
+
+    def groups(self, evaluator: Evaluator, numbers: range) -> list[Response]:
+        """The base model's, to calibration's own prompts."""
+        return evaluator.group_responses(self._as_in_training(), self._calibration_prompts(), numbers)
 
     def measure(self, evaluator: Evaluator, mixture: Mixture, system: str | None = None) -> Measurement:
         self.calibrate(evaluator)
@@ -128,10 +132,16 @@ class Models:
         note_calibration(workspace.store, workspace.spec, sources, evaluator.names, longest)
         if training.reward_scale == "raw" or not kept:
             return evaluator.raw_scale()
-        prompts = [kept[index].prompt for index in drawn(training.calibration_prompts, len(kept), training.seed)]
+        prompts = self._calibration_prompts()
         seeds = [(Purpose.CALIBRATION, training.seed, index) for index in range(len(prompts))]
-        answerer = LocalAnswerer(workspace, self.base, [], training_decoding(workspace.spec, self.base))
-        return evaluator.fitted_scale(answerer, prompts, seeds)
+        return evaluator.fitted_scale(self._as_in_training(), prompts, seeds)
+
+    def _calibration_prompts(self) -> list[Prompt]:
+        kept, training = training_prompts(self.workspace, self.base, self.sources).kept, self.workspace.spec.training
+        return [kept[index].prompt for index in drawn(training.calibration_prompts, len(kept), training.seed)]
+
+    def _as_in_training(self) -> LocalAnswerer:
+        return LocalAnswerer(self.workspace, self.base, [], training_decoding(self.workspace.spec, self.base))
 
 
 def artifact_of(parameters: Parameters, place: str | Model) -> Artifact:

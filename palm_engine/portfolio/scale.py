@@ -1,5 +1,6 @@
 """The one scale of selection, reports and routing: each objective min-max scaled over the pool, or over its front."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Literal, Self
 
@@ -12,6 +13,7 @@ from palm_engine.portfolio.arrays import Floats, as_values, on_simplex, undomina
 ScaleOver = Literal["pool", "front"]
 
 _ROUNDING_NOISE = 1e-13
+_STORED_DIGITS = 1e-9
 _NOTABLE_STRETCH = 1.5
 
 
@@ -68,6 +70,19 @@ class Scale:
 def scale_of(values: Floats, over: ScaleOver | None) -> Scale:
     """Without `over`, the values keep their own units."""
     return Scale.of(values, over) if over else Scale.identity(values.shape[1])
+
+
+def constant_objectives(rewards: ArrayLike) -> list[int]:
+    """Those on which two or more policies, one in each row, all have the same mean reward."""
+    means = np.asarray(rewards, dtype=np.float64)
+    if len(means) < 2:
+        return []
+    return [int(at) for at in np.flatnonzero(np.ptp(means, axis=0) <= _STORED_DIGITS * np.abs(means).max(axis=0))]
+
+
+def levelled(values: Floats, constant: Sequence[int]) -> Floats:
+    """Every value holds its policy's KL penalty, which alone would stretch a constant objective from 0 to 1."""
+    return np.where(np.isin(np.arange(values.shape[1]), constant), values.max(axis=0, initial=-np.inf), values)
 
 
 def stretched(values: Floats) -> dict[int, float]:

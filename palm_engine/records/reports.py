@@ -7,6 +7,7 @@ from pydantic import Field, TypeAdapter, ValidationError
 from palm_engine.core.digests import digest
 from palm_engine.records.base import Part, Record, unreadable
 from palm_engine.records.estimates import Estimates
+from palm_engine.records.findings import Findings
 from palm_engine.records.probe import Probe
 
 # What a pod's termination message holds at most, and so the size to which an evaluation's report is cut.
@@ -114,6 +115,8 @@ class Measurement(Record):
     """For a hosted model, the sampling settings that it was sent and accepted."""
     rollouts: list[str] = []
     """What sampled its responses in training, as `jobs.rollouts` names it; empty where that is not known."""
+    findings: Findings | None = None
+    """For the base model: what its responses to training prompts show about the rewards."""
     warnings: list[str] = []
 
     @property
@@ -210,6 +213,8 @@ class Assessment(Part):
     """The policies that miss a floor."""
     corrected: dict[str, list[float]] = {}
     """The value vectors of the policies that later rounds left out, corrected for how hard their prompts were."""
+    constant: list[int] = []
+    """The objectives on which all policies that meet the floors have the same mean reward."""
     echoing: dict[str, float] = {}
     """For each survivor and the base model, the share of its answers that echo the prompt or loop a phrase."""
     warnings: list[str] = []

@@ -157,6 +157,10 @@ class PortfolioSpec(Section):
         return [objective.name for objective in self.objectives]
 
     @property
+    def signs(self) -> list[float]:
+        return [objective.sign for objective in self.objectives]
+
+    @property
     def trained_rank(self) -> int:
         """Of the adapter that a run trains."""
         return self.training.lora.rank * (factor_count(len(self.objectives)) if self.training.oracle == "joint" else 1)

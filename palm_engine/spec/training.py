@@ -79,6 +79,9 @@ class Training(Section):
     is the paper's min-max within each batch; with it the certified gap is only an estimate."""
     calibration_prompts: int = Field(128, ge=2)
     """How many training prompts the base model answers to measure the scale of the rewards."""
+    idle_objectives: Annotated[Literal["warn", "stop"], Affects.NOTHING] = "warn"
+    """What happens if calibration finds that an objective never differs between responses to a prompt, and so can
+    teach nothing. `stop` starts no run while one would train on it. Changing it retrains nothing."""
     max_tokens: int = Field(256, ge=1)
     """The most tokens in a response."""
     stop_token_ids: list[Annotated[int, Field(ge=0)]] = Field(default_factory=list, max_length=16)

@@ -23,6 +23,7 @@ NEW_DEFAULTS: dict[str, str | float | bool] = {
     "prompts.parser": "v3",
     "prompts.holdout": 2000,
     "prompts.holdoutShare": 0.2,
+    "training.idleObjectives": "stop",
     "evaluation.sampler": "auto",
     "selection.scale": "front",
     "storage.modelCache": True,

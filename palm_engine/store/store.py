@@ -2,6 +2,7 @@
 
     prompts/<digest>.json            the prompts, as they were when pinned
     calibrations/<key>.json          the reward scale
+    samples/<key>/                   the responses behind it and behind the checks, and what previews have measured
     policies/<policy>/recipe.json    how a policy was made
     policies/<policy>/model/         a policy's parameters
     policies/<policy>/checkpoints/   what an interrupted run resumes from

@@ -14,6 +14,7 @@ from palm_engine.portfolio.doubts import listed
 from palm_engine.portfolio.floors import Floor
 from palm_engine.portfolio.groups import Groups
 from palm_engine.portfolio.rounds import next_round
+from palm_engine.portfolio.scale import constant_objectives, levelled
 from palm_engine.portfolio.selection import Selection, size_curve
 from palm_engine.records.reports import SCORES_MISSING, Assessment, Choice, Measurement, SizeGap
 from palm_engine.spec import PortfolioSpec, search
@@ -30,6 +31,8 @@ class PromptScores:
     rewards: Floats
     values: Floats
     groups: Sequence[str | None] = ()
+    penalties: Floats | float = 0.0
+    """What each prompt's values have lost for its KL."""
 
 
 @dataclass(frozen=True)
@@ -43,6 +46,8 @@ class Evidence:
     missing: str | None = None
     """Why there are no scores for each prompt. The arrays then hold the means, as if of one prompt."""
     groups: Groups | None = None
+    penalties: Floats | float = 0.0
+    """Shaped (policies, prompts, 1)."""
 
     @classmethod
     def of(
@@ -57,18 +62,20 @@ class Evidence:
             longest = max((each.prompts for each in found), key=len)
             if any(each.prompts != longest[: len(each.prompts)] for each in found):
                 missing = "the policies did not answer the same prompts"
+        penalties = np.zeros((len(scores), 1 if missing else max(len(each.prompts) for each in found[:members]), 1))
         if missing:
             rewards, values = np.array([[[each.rewards], [each.values]] for each in measurements]).swapaxes(0, 1)
         else:
-            prompts = max(len(each.prompts) for each in found[:members])
+            prompts = penalties.shape[1]
             if labels := max((each.groups for each in found[:members]), key=len):
                 groups = Groups.of(labels)
             rewards, values = np.full((2, len(found), prompts, found[-1].values.shape[1]), np.nan)
             for row, each in enumerate(found):
                 rewards[row, : len(each.prompts)] = each.rewards[:prompts]
                 values[row, : len(each.prompts)] = each.values[:prompts]
+                penalties[row, : len(each.prompts), 0] = np.broadcast_to(each.penalties, len(each.prompts))[:prompts]
         base_rewards, base_values = (rewards[-1], values[-1]) if has_base else (None, None)
-        return cls(rewards[:members], values[:members], base_rewards, base_values, missing, groups)
+        return cls(rewards[:members], values[:members], base_rewards, base_values, missing, groups, penalties[:members])
 
 
 def choose(spec: PortfolioSpec, request: Select, measured: list[Measurement], evidence: Evidence) -> Choice:
@@ -117,7 +124,8 @@ class _Chooser:
             groups=evidence.groups,
         )
         disqualified = self._ids(np.flatnonzero(~self._candidates.cleared.qualifies))
-        self._so_far = Assessment(key="", disqualified=disqualified, corrected=corrected)
+        constant = self._level_constant_objectives(evidence)
+        self._so_far = Assessment(key="", disqualified=disqualified, corrected=corrected, constant=constant)
 
     def choose(self) -> Choice:
         if refusal := self._candidates.refusal:
@@ -150,6 +158,15 @@ class _Chooser:
         else:
             assessment = self._assessment(self._verdict(None))
         return decided.model_copy(update={"assessment": assessment})
+
+    def _level_constant_objectives(self, evidence: Evidence) -> list[int]:
+        """Takes KL out of their values, on each prompt too, so that it counts in no gap or gain there."""
+        rows, means = self._candidates.cleared.qualifies, self._candidates.means.copy()
+        if constant := constant_objectives(comparable_means(evidence.rewards)[rows]):
+            means[rows] = levelled(means[rows], constant)
+            values = evidence.values + evidence.penalties * np.isin(np.arange(means.shape[1]), constant)
+            self._candidates = replace(self._candidates, means=means, values=values)
+        return constant
 
     def _selector(self) -> Callable[..., Selection]:
         spec, settings = self._spec, self._spec.selection

@@ -7,7 +7,7 @@ from palm_engine.core.digests import digest
 from palm_engine.core.errors import RunError
 from palm_engine.evaluation.calibration import Calibration, calibration_key
 from palm_engine.evaluation.echoes import echoing_share
-from palm_engine.evaluation.measurement import by_prompt
+from palm_engine.evaluation.measurement import by_prompt, kl_by_prompt
 from palm_engine.records.base import Part
 from palm_engine.records.reports import Choice, Measurement, Responses
 from palm_engine.store import Store, responses_key, result_key
@@ -84,7 +84,10 @@ class Select(Task):
                 return None
             prompts = [hash(response.prompt) for response in stored.responses[::samples]]
             rewards, values = by_prompt(stored.responses, samples, calibration, beta * spec.compares_kl)
-            return PromptScores(prompts, rewards, values, [response.group for response in stored.responses[::samples]])
+            penalties = beta * spec.compares_kl * kl_by_prompt(stored.responses, samples)
+            return PromptScores(
+                prompts, rewards, values, [each.group for each in stored.responses[::samples]], penalties
+            )
 
         with ThreadPoolExecutor(_THREADS) as threads:
             measured = list(threads.map(measurement, self.compared))

@@ -65,6 +65,8 @@ def test_the_tutorial_leads_from_prompts_and_rewards_to_answers_from_vllm(tmp_pa
                 if language == "yaml":
                     # A folder comes before a hub id of the same name.
                     save_chat_model(folder / yaml.safe_load(text)["spec"]["model"]["name"])
+                    # The random model uses none of a ticket's terms.
+                    (folder / file).write_text(text.replace("    steps:", "    idleObjectives: warn\n    steps:"))
             elif text.startswith("palm serve"):
                 server = subprocess.Popen(["bash", "-c", f"exec {text}"], cwd=folder, stderr=subprocess.STDOUT, **shell)
                 stack.enter_context(server)

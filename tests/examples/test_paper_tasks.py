@@ -97,6 +97,8 @@ def with_stand_ins(task, folder):
         (folder / source["file"]).write_text("\n".join(rows))
     spec["search"] |= {"mu": 1, "alpha": 1}
     spec["training"] |= {"steps": 2, "promptsPerStep": 2, "maxTokens": 8, "calibrationPrompts": 4, "learningRate": 0.01}
+    # A random model solves no sum.
+    spec["training"] |= {"idleObjectives": "warn"}
     spec["jobs"] |= {"gpus": 0, "rollouts": "transformers", "zeroStage": 0}
     return write_manifest(folder / "portfolio.yaml", spec, name=task, version="v1beta1")
 

@@ -24,6 +24,8 @@ def shortened(folder):
         lines = (EXAMPLES / source["file"]).read_text(encoding="utf-8").splitlines(keepends=True)
         (folder / source["file"]).write_text("".join(lines[:4]), encoding="utf-8")
     spec["training"] |= {"steps": 2, "maxTokens": 12, "calibrationPrompts": 4}
+    # So few and such short responses may hold no cautious word.
+    spec["training"] |= {"idleObjectives": "warn"}
     return write_manifest(folder / "quickstart.yaml", spec, name="quickstart", version="v1beta1")
 
 

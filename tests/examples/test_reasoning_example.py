@@ -21,6 +21,8 @@ def test_it_runs_to_a_report_with_curves_on_a_tiny_model(tmp_path):
     (tmp_path / "rows.jsonl").write_text("\n".join(map(json.dumps, rows)))
     spec["prompts"]["train"] = [{"file": "rows.jsonl"}]
     spec["training"] |= {"steps": 2, "promptsPerStep": 2, "maxTokens": 8, "calibrationPrompts": 4}
+    # A random model solves no sum.
+    spec["training"] |= {"idleObjectives": "warn"}
     spec["jobs"] |= {"gpus": 0, "rollouts": "transformers"}
     manifest = write_manifest(tmp_path / "portfolio.yaml", spec, version="v1beta1")
     assert main(["run", str(manifest)]) == 0

@@ -169,9 +169,10 @@ def test_a_reward_without_spread_and_long_prompts_are_warned_of(runs):
     )
     task = runs.tasks.base()
 
-    flat, training, evaluation = runs.do(task).warnings
+    measured = runs.do(task)
+    training, evaluation = measured.warnings
 
-    assert flat.startswith("never gave all of the base model's responses the same score (0)")
+    assert measured.findings.flat == measured.findings.idle == [1]
     assert training.startswith("1 of 11 training prompts are longer than prompts.maxTokens (40)")
     assert evaluation.startswith("2 of 12 evaluation prompts")
     assert len(runs.responses(task)) == 10

@@ -857,6 +857,15 @@ spec:
                     type: integer
                     description: How many training prompts the base model answers to measure the scale of the rewards.
                     default: 128
+                  idleObjectives:
+                    enum:
+                    - warn
+                    - stop
+                    type: string
+                    description: What happens if calibration finds that an objective never differs between responses to a
+                      prompt, and so can teach nothing. `stop` starts no run while one would train on it. Changing it retrains
+                      nothing.
+                    default: warn
                   maxTokens:
                     minimum: 1
                     type: integer
@@ -3126,6 +3135,15 @@ spec:
                     type: integer
                     description: How many training prompts the base model answers to measure the scale of the rewards.
                     default: 128
+                  idleObjectives:
+                    enum:
+                    - warn
+                    - stop
+                    type: string
+                    description: What happens if calibration finds that an objective never differs between responses to a
+                      prompt, and so can teach nothing. `stop` starts no run while one would train on it. Changing it retrains
+                      nothing.
+                    default: stop
                   maxTokens:
                     minimum: 1
                     type: integer

@@ -46,6 +46,8 @@ class Progress:
     """Seconds, for each finished run."""
     outcome: Outcome | None = None
     """Its pool is cut down to the survivors."""
+    warnings: list[str] = field(default_factory=list)
+    reason: str = ""
 
 
 @dataclass(frozen=True)
@@ -88,6 +90,8 @@ def answer(request: PlanRequest) -> tuple[Progress, list[bytes]] | Problem:
         failures=planned.failures,
         durations=[run.measurement.seconds for run in planned.runs if run.measurement],
         outcome=outcome and outcome.model_copy(update={"pool": outcome.portfolio}),
+        warnings=planned.warnings,
+        reason=planned.reason,
     )
     return progress, shards.encode(planned.ledger, request.pieces)
 

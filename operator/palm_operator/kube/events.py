@@ -5,6 +5,8 @@ from typing import NamedTuple
 from palm_engine.spec.status import Status
 from palm_operator.kube.objects import MANAGER, Object, Owner, timestamp
 
+FROM_CALIBRATION = "Calibration: "
+
 
 class Event(NamedTuple):
     type: str
@@ -32,8 +34,9 @@ def events_between(before: Status, after: Status) -> list[Event]:
         elif (now.type == "Stalled" or now.reason == "SurvivorCollapsed") and (is_new or has_more):
             events.append(Event("Warning", now.reason, now.message))
     if not after.survivors:
-        # Before a selection, the only warnings are those of the dry run.
-        events += [Event("Warning", "ServingAtRisk", text) for text in after.warnings if text not in before.warnings]
+        # Before a selection, the only warnings are those of the dry run and of calibration.
+        new = (text for text in after.warnings if text not in before.warnings)
+        events += [Event("Warning", "ServingAtRisk", text) for text in new if not text.startswith(FROM_CALIBRATION)]
     is_waiting = after.reason not in (None, after.phase) and all(event.reason != after.reason for event in events)
     if is_waiting and after.reason != before.reason:
         events.append(Event("Normal", after.reason or "", after.message))

@@ -12,6 +12,7 @@ from palm_engine.spec.status import Condition, FailedRun, Gains, Gaps, Phase, Ru
 from palm_engine.tasks import Make
 from palm_operator.controller.planner import Progress
 from palm_operator.kube.actions import Action
+from palm_operator.kube.events import FROM_CALIBRATION
 from palm_operator.kube.objects import CHANGED, Object, Problem, seconds, timestamp
 from palm_operator.kube.snapshot import Snapshot
 from palm_operator.serving.rollout import DRAIN_LIMIT_SECONDS, Rollout, answering_policies, is_available, silent_routers
@@ -82,6 +83,7 @@ def describe(
             if run.failure
         ],
         gpu_seconds=round(gpu_seconds),
+        warnings=[_cut(FROM_CALIBRATION + warning) for warning in progress.warnings[: _LISTED - 1]],
         conditions=_conditions(portfolio, verdicts, seen.now),
     )
     return _with_outcome(status, outcome, rollout, seen) if outcome else status
@@ -118,7 +120,7 @@ def _plan_failure(progress: Progress) -> Problem | None:
     if progress.phase != "Failed":
         return None
     if not progress.failures:
-        return Problem("NothingToSelect", progress.message)
+        return Problem(progress.reason or "NothingToSelect", progress.message)
     return Problem(
         "RunsFailed", f"{progress.message.rstrip('.')}. To retry, give the annotation palm.dev/retry a new value."
     )

@@ -1,0 +1,1 @@
+"""Says before any training whether the rewards are any good, and what the run will cost."""
