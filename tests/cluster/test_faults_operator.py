@@ -1,11 +1,15 @@
-"""What goes wrong with the operator itself. These tests change the release, so they run one after another."""
+"""What goes wrong with the operator itself.
+
+Tests that change the release or kill the API server run one after another. The last three, each with an operator of its
+own, run side by side.
+"""
 
 import re
 
 import httpx
 import pytest
 
-from tests.cluster.trials import Trial
+from tests.cluster.trials import Trial, running_scenarios, side_by_side  # noqa: F401
 
 ONE = {"strategy": "list", "weights": [[1, 0]]}
 TOKEN_FOLDER = "/var/run/secrets/kubernetes.io/serviceaccount"
@@ -98,39 +102,6 @@ def test_a_deleted_namespace_stops_no_other(trial, release, new_namespace):
         assert f'palm_operator_namespace_served{{namespace="{name}"}} {value}.0' in metrics
 
 
-def test_without_a_watch_fresh_lists_carry_the_work_on_and_the_process_ends(trial, release):
-    release.scale(0)
-    trial.order({"*": "hold"})
-    trial.create(search=ONE)
-    start_own_operator(trial, release, resync=1, unwatched=("portfolios", "jobs", "pods", "deployments", "services"))
-    trial.await_log("started", "1")
-    trial.namespace.kubectl("delete", "jobs", "--all")
-    trial.await_log("resumed", "1")
-    trial.order({})
-    trial.ready()
-    assert trial.wait(lambda: last_exit(trial), "the operator to be started again")["exitCode"] == 1
-
-
-def test_one_dead_watch_among_live_ones_ends_the_process(trial, release):
-    start_own_operator(trial, release, resync=3600, unwatched=("pods",))
-    assert trial.wait(lambda: last_exit(trial), "the operator to be started again")["exitCode"] == 1
-    log = trial.namespace.kubectl("logs", "own", "--previous").stdout
-    assert 'cannot watch resource "pods"' in log
-    assert "a watch has failed permanently" in log.splitlines()[-1]
-
-
-def test_sigterm_ends_the_process_as_a_success(trial, release):
-    release.scale(0)
-    start_own_operator(trial, release, resync=3600)
-    trial.create(search=ONE, suspend=True)
-    trial.phase("Suspended")
-    # With no resync due, only the watch can have told of this.
-    trial.edit(suspend=False)
-    trial.ready()
-    trial.namespace.kubectl("exec", "own", "--", "sh", "-c", "kill 1", check=False)
-    assert trial.wait(lambda: last_exit(trial), "the operator to be started again")["exitCode"] == 0
-
-
 def test_the_watch_and_the_client_both_read_a_rotated_token(trial, release):
     namespace = trial.namespace
 
@@ -168,3 +139,39 @@ def test_the_watch_and_the_client_both_read_a_rotated_token(trial, release):
     trial.edit(suspend=False)
     trial.ready()
     assert not last_exit(trial)
+
+
+@side_by_side
+def test_without_a_watch_fresh_lists_carry_the_work_on_and_the_process_ends(trial, release):
+    release.scale(0)
+    trial.order({"*": "hold"})
+    trial.create(search=ONE)
+    start_own_operator(trial, release, resync=1, unwatched=("portfolios", "jobs", "pods", "deployments", "services"))
+    trial.await_log("started", "1")
+    trial.namespace.kubectl("delete", "jobs", "--all")
+    trial.await_log("resumed", "1")
+    trial.order({})
+    trial.ready()
+    assert trial.wait(lambda: last_exit(trial), "the operator to be started again")["exitCode"] == 1
+
+
+@side_by_side
+def test_one_dead_watch_among_live_ones_ends_the_process(trial, release):
+    start_own_operator(trial, release, resync=3600, unwatched=("pods",))
+    assert trial.wait(lambda: last_exit(trial), "the operator to be started again")["exitCode"] == 1
+    log = trial.namespace.kubectl("logs", "own", "--previous").stdout
+    assert 'cannot watch resource "pods"' in log
+    assert "a watch has failed permanently" in log.splitlines()[-1]
+
+
+@side_by_side
+def test_sigterm_ends_the_process_as_a_success(trial, release):
+    release.scale(0)
+    start_own_operator(trial, release, resync=3600)
+    trial.create(search=ONE, suspend=True)
+    trial.phase("Suspended")
+    # With no resync due, only the watch can have told of this.
+    trial.edit(suspend=False)
+    trial.ready()
+    trial.namespace.kubectl("exec", "own", "--", "sh", "-c", "kill 1", check=False)
+    assert trial.wait(lambda: last_exit(trial), "the operator to be started again")["exitCode"] == 0
