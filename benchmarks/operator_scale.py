@@ -357,7 +357,7 @@ def main():
     try:
         if "RequestWatchProgress feature is not supported" in (HOME / "run/log/kube-apiserver.log").read_text():
             print("This etcd is too old for the API server to list from its cache. It will be the slowest part.")
-        images = Images(cluster, shared=not started)
+        images = Images(cluster)
         images.load("operator")
         release = Release(cluster, images)
         release.restore()

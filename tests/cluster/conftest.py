@@ -66,7 +66,10 @@ def _with_gpus(cluster):
 
 @pytest.fixture(scope="session")
 def images(cluster):
-    return Images(cluster, shared=_KEPT.exists())
+    yield (images := Images(cluster))
+    # On a kept cluster, another run's pods may still need them.
+    if not _KEPT.exists():
+        images.forget_older()
 
 
 @pytest.fixture(scope="session")

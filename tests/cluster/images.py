@@ -29,8 +29,8 @@ def locked(name):
 
 
 class Images:
-    def __init__(self, cluster, shared):
-        self._cluster, self._shared = cluster, shared
+    def __init__(self, cluster):
+        self._cluster, self._loaded = cluster, set()
         digest = hashlib.sha256()
         for path in sorted(path for pattern in _INPUTS for path in ROOT.glob(pattern)):
             if path.is_file() and "__pycache__" not in path.parts:
@@ -50,7 +50,9 @@ class Images:
                 settings = self.settings | {"REGISTRY": "localhost", "TAG": self.tag}
                 run("make", f"{kind}-image", *(f"{name}={value}" for name, value in settings.items()), timeout=3600)
                 self._cluster.load_image(image)
-            # Another run's pods may still need the older ones.
-            if not self._shared:
-                self._cluster.forget_images_before(image)
+        self._loaded.add(image)
         return image
+
+    def forget_older(self):
+        for image in self._loaded:
+            self._cluster.forget_images_before(image)
