@@ -84,8 +84,8 @@ def folder(left, tmp_path, monkeypatch):
 
 def carry_on(folder, name, spec, monkeypatch):
     """What `palm run` does, in this process: the outcome, the steps trained and the number of responses sampled."""
-    sampled, answer = [], Evaluator._answer
-    monkeypatch.setattr(Evaluator, "_answer", lambda *given: sampled.extend(given[2]) or answer(*given))
+    sampled, answer = [], Evaluator._scored
+    monkeypatch.setattr(Evaluator, "_scored", lambda *given: sampled.extend(given[2]) or answer(*given))
     project, runs = Project.open(write_manifest(folder / f"{name}.yaml", spec, name), None), runs_in(folder, spec)
     planned = project.plan(project.pinned(project.read_ledger()))
     while planned.due:
