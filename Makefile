@@ -67,7 +67,7 @@ $(BIN)/uv:
 
 # The first pin of a name wins.
 .venv/pins.txt: $(PINS) | $(BIN)/uv
-	grep '^torch==' constraints.txt >.venv/torch.txt
+	grep -E '^torch(audio|vision)?==' constraints.txt >.venv/torch.txt
 	awk -F== '!seen[$$1]++' $(PINS) >$@
 
 .venv/installed: pyproject.toml .venv/pins.txt
