@@ -15,7 +15,7 @@ from pathlib import Path
 from palm_engine.cli.terminal import printable
 from palm_engine.core.errors import require_extra
 from palm_engine.core.hardware import describe_gpus, has_cpu_vllm, processor_has_bfloat16, usable_cores, visible_gpus
-from palm_engine.doctor.checks import CHECKS, Check, Machine, Row
+from palm_engine.doctor.checks import CHECKS, REFERENCE, Check, Machine, Row
 
 EXAMPLES = """
 palm doctor
@@ -28,7 +28,7 @@ _LOG_LINES = 30
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    names = [check.name for check in CHECKS]
+    names = [REFERENCE, *(check.name for check in CHECKS)]
     parser.add_argument(
         "--only", action="append", choices=names, metavar="CHECK", help=f"try only this one: {', '.join(names)}"
     )

@@ -12,6 +12,7 @@ from palm_engine.cli.terminal import printable
 from palm_engine.inputs.configs import read_config
 from palm_engine.inputs.feasibility import assess, describe
 from palm_engine.inputs.memory import Needs
+from palm_engine.inputs.model_checks import model_notes
 from palm_engine.inputs.pinning import check_sources
 from palm_engine.plan.cost import Estimate, cost
 from palm_engine.runtime.project import Project
@@ -69,7 +70,7 @@ def run(args: argparse.Namespace) -> int:
 def _checked_memory(spec: PortfolioSpec, root: Path, ask_the_hub: bool) -> dict[str, Needs]:
     checked = check_sources(spec, root)
     found = assess(spec, cache(partial(read_config, root, ask_the_hub=ask_the_hub)), checked.longest_prompt)
-    for note in checked.notes + found.notes:
+    for note in checked.notes + model_notes(spec, root, ask_the_hub) + found.notes:
         print(f"Note: {printable(note)}", file=sys.stderr)
     return found.memory
 

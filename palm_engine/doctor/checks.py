@@ -6,6 +6,9 @@ from typing import Any, Literal
 
 from palm_engine.records.reports import Measurement
 
+REFERENCE = "cpu-reference"
+"""The run on the CPU with which every check is compared, and which is therefore always tried."""
+
 # Other random numbers and bfloat16 take a run along another path, on which it must still learn about as much.
 _LEAST_GAIN = 0.7
 _STANDARD_ERRORS = 4

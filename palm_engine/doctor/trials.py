@@ -12,14 +12,12 @@ from typing import Any
 
 from palm_engine.core.errors import InputError, RunError
 from palm_engine.core.processes import PYTHON, Child, free_port, stop
-from palm_engine.doctor.checks import Check, Machine, Row, gains_as_much, measured_alike
+from palm_engine.doctor.checks import REFERENCE, Check, Machine, Row, gains_as_much, measured_alike
 from palm_engine.doctor.model import log_probs, save_model
 from palm_engine.records.outcome import Outcome
 from palm_engine.records.probe import mismatch
 from palm_engine.records.reports import Measurement
 from palm_engine.runtime import finished
-
-REFERENCE = "cpu-reference"
 
 _LIMIT_SECONDS = 600
 _STOP_SECONDS = 20

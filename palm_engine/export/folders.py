@@ -1,6 +1,7 @@
 """One policy's folder: its parameters, the tokenizer with the chat template, and the sampling settings."""
 
 import copy
+import json
 import re
 from collections.abc import Mapping
 from dataclasses import replace
@@ -16,10 +17,21 @@ from transformers.utils import logging
 from palm_engine.export.cards import Written
 from palm_engine.generation.base import base_model
 from palm_engine.generation.models import FrozenBase, Source, is_wrapped, load_model, release_memory, source_of
-from palm_engine.generation.policies import Parameters, inspect, merge_adapter
+from palm_engine.generation.policies import Parameters, inspect, load_adapted, merge
+from palm_engine.generation.probing import (
+    Reading,
+    SavedWrongly,
+    check_adapter,
+    check_model,
+    probe_tokens,
+    read,
+    updates_of,
+)
 from palm_engine.generation.vllm_form import why_converted
 from palm_engine.inputs.adapters import lora_rank_setting
+from palm_engine.inputs.models import BASE_PIN_FILE
 from palm_engine.records.outcome import Policy
+from palm_engine.records.probe import Probe, is_the_base
 from palm_engine.records.reports import Sources
 from palm_engine.serving.defaults import evaluated_sampling
 from palm_engine.spec import PortfolioSpec
@@ -38,23 +50,19 @@ def write_policy(
     reason = why_converted(base, parameters)
     if sources.model.adapter:
         reason = "that model, itself merged from an adapter, is only in the store"
-    rank = None
-    if not parameters.adapter:
-        _save_model(base, load_model(parameters.source, "auto", None), folder)
-        description = "a full model"
-    elif merged or reason:
-        # In float32 whatever is saved: an adapter's update can be smaller than bfloat16's rounding of a weight.
-        model = merge_adapter(load_model(base.source, torch.float32, None), parameters)
-        _save_model(base, model.to(getattr(torch, dtype)), folder)
-        description = f"a LoRA adapter merged into the base model, in {dtype}" + (f", as {reason}" if reason else "")
-        del model
-    else:
-        _save_adapter(base, parameters, folder)
-        description, rank = f"a LoRA adapter of rank {parameters.rank}", lora_rank_setting(parameters.rank or 0)
-    release_memory()
     tokenizer = copy.deepcopy(base.tokenizer)
     tokenizer.chat_template = with_defaults(tokenizer.chat_template, spec.prompts.chat_template_kwargs)
     tokenizer.save_pretrained(folder)
+    rank = None
+    if parameters.adapter and not (merged or reason):
+        _save_adapter(base, parameters, folder, sources.model.digest)
+        description, rank = f"a LoRA adapter of rank {parameters.rank}", lora_rank_setting(parameters.rank or 0)
+    else:
+        probe = policy.measurement.probe
+        _check_model(base, folder, _save_model(base, parameters, folder, dtype, probe), probe)
+        of_adapter = f"a LoRA adapter merged into the base model, in {dtype}" + (f", as {reason}" if reason else "")
+        description = of_adapter if parameters.adapter else "a full model"
+    release_memory()
     _generation_config(spec, base).save_pretrained(folder)
     loader = "AutoModelForImageTextToText" if is_wrapped(base.config) else "AutoModelForCausalLM"
     return Written(description, base.source.name, base.source.revision, rank, loader)
@@ -89,22 +97,41 @@ def _source_of(workspace: Workspace, sources: Sources, policy: Policy) -> Source
     )
 
 
-def _save_model(base: FrozenBase, model: Any, folder: Path) -> None:
-    # It is replaced below, and transformers refuses to save some that publishers have written.
+def _save_model(base: FrozenBase, parameters: Parameters, folder: Path, dtype: str, probe: Probe | None) -> Reading:
+    """Gives what the policy says: as it was evaluated or, as the first release stored no probe, as it is loaded now."""
+    # In float32 whatever is saved: an adapter's update can be smaller than bfloat16's rounding of a weight.
+    source, loaded_as = (base.source, torch.float32) if parameters.adapter else (parameters.source, "auto")
+    model = load_model(source, loaded_as, None)
+    adapted = load_adapted(model, parameters) if parameters.adapter else None
+    wanted = Reading.of_policy(probe) if probe else read(model, probe_tokens(base.tokenizer, base.context))
+    if adapted:
+        model = merge(adapted).to(getattr(torch, dtype))
+    # It is replaced later, and transformers refuses to save some that publishers have written.
     model.generation_config = GenerationConfig()
     model.save_pretrained(folder)
     base.save_processor(folder)
+    return wanted
 
 
-def _save_adapter(base: FrozenBase, parameters: Parameters, folder: Path) -> None:
+def _check_model(base: FrozenBase, folder: Path, wanted: Reading, probe: Probe | None) -> None:
+    found = check_model(base.source.saved_in(folder), wanted)
+    if probe and is_the_base(found.log_probs, probe.policy, probe.base, found.is_float32 and probe.is_float32):
+        raise SavedWrongly(
+            "loaded again, it answers as the base model; with --dtype float32, no update is rounded away"
+        )
+
+
+def _save_adapter(base: FrozenBase, parameters: Parameters, folder: Path, base_digest: str) -> None:
     source = parameters.source
-    weights = load_peft_weights(source.name, device="cpu", revision=source.revision)
+    weights = load_peft_weights(source.location, device="cpu", revision=source.revision)
     save_file(dict(weights), folder / "adapter_model.safetensors", metadata={"format": "pt"})
+    (folder / BASE_PIN_FILE).write_text(json.dumps({"digest": base_digest}) + "\n", encoding="utf-8")
     # The stored one names the base model by where a worker had it.
     config = copy.copy(parameters.adapter)
     config.base_model_name_or_path, config.revision = base.source.name, base.source.revision
     config.inference_mode = True
     config.save_pretrained(str(folder))
+    check_adapter(base, folder, [updates_of(base, parameters)])
 
 
 def _generation_config(spec: PortfolioSpec, base: FrozenBase) -> GenerationConfig:

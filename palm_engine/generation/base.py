@@ -8,9 +8,11 @@ from pathlib import Path
 from transformers import AutoConfig, AutoTokenizer, GenerationConfig
 
 from palm_engine.core.errors import InputError
-from palm_engine.generation.machine import device_for, number_type
+from palm_engine.generation.machine import device_for, number_type, require_compiler
 from palm_engine.generation.models import FrozenBase, Source, copy_processor, load_model, release_memory, source_of
-from palm_engine.generation.policies import inspect, merge_adapter
+from palm_engine.generation.policies import inspect, load_adapted, merge
+from palm_engine.generation.probing import Reading, check_model, probe_tokens, read
+from palm_engine.inputs.quantisation import check_base
 from palm_engine.records.reports import Pin
 from palm_engine.store.workspace import Workspace
 
@@ -18,9 +20,12 @@ _cached: dict[tuple[object, ...], FrozenBase] = {}
 
 
 def base_model(workspace: Workspace, pin: Pin) -> FrozenBase:
+    """Refuses a machine or a model that cannot work, before any weight is loaded."""
+    spec, device = workspace.spec, device_for(workspace.spec.jobs)
+    if spec.trains and (spec.search.strategy != "list" or spec.search.weights):
+        require_compiler(device)
     if pin.adapter:
         store_starting_model(workspace, pin)
-    spec, device = workspace.spec, device_for(workspace.spec.jobs)
     settings = (
         source_of(workspace, spec.model, pin),
         device,
@@ -33,6 +38,7 @@ def base_model(workspace: Workspace, pin: Pin) -> FrozenBase:
     if key not in _cached:
         _cached.clear()
         _cached[key] = FrozenBase(*settings)
+    check_base(spec, _cached[key].config.to_dict())
     return _cached[key]
 
 
@@ -44,23 +50,20 @@ def store_starting_model(workspace: Workspace, pin: Pin) -> None:
         return
     model, of_base = workspace.spec.model, pin.adapter.base
     base = source_of(workspace, model.model_copy(update={"name": of_base.name}), of_base)
+    check_base(workspace.spec, AutoConfig.from_pretrained(base.location, **base.options).to_dict(), is_adapted=True)
     with workspace.store.new_folder(pin.stored) as folder:
-        _save_merged(base, source_of(workspace, model, pin.adapter), folder)
+        wanted = _save_merged(base, source_of(workspace, model, pin.adapter), folder)
+        check_model(base.saved_in(folder), wanted)
     release_memory()
 
 
-def _save_merged(base: Source, adapter: Source, folder: Path) -> None:
-    """On the CPU, and in the base checkpoint's number type."""
-    if getattr(AutoConfig.from_pretrained(base.name, **base.options), "quantization_config", None):
-        raise InputError(
-            f"model: {adapter.name} adapts {base.name}, which is quantised, so no update can be merged into it; name "
-            "the unquantised model as base_model_name_or_path in adapter_config.json"
-        )
+def _save_merged(base: Source, adapter: Source, folder: Path) -> Reading:
+    """On the CPU, and in the base checkpoint's number type. Gives what the adapted model said before the merge."""
     # Supervised tuning often adds a chat template and its tokens.
-    tokenizer = AutoTokenizer.from_pretrained(base.name, **base.options)
+    tokenizer = AutoTokenizer.from_pretrained(base.location, **base.options)
     template, known = tokenizer.chat_template, len(tokenizer)
     if adapter.file("tokenizer_config.json"):
-        tokenizer = AutoTokenizer.from_pretrained(adapter.name, **adapter.options)
+        tokenizer = AutoTokenizer.from_pretrained(adapter.location, **adapter.options)
     own_template = adapter.file("chat_template.jinja")
     tokenizer.chat_template = (
         own_template.read_text(encoding="utf-8") if own_template else tokenizer.chat_template or template
@@ -70,7 +73,9 @@ def _save_merged(base: Source, adapter: Source, folder: Path) -> None:
         model.resize_token_embeddings(rows, mean_resizing=False)
     elif len(tokenizer) > max(known, model.get_input_embeddings().num_embeddings):
         raise InputError(f"model: {adapter.name} adds tokens to {base.name}, but holds no embeddings for them")
-    model = merge_adapter(model, inspect(adapter))
+    adapted = load_adapted(model, inspect(adapter))
+    wanted = read(model, probe_tokens(tokenizer))
+    model = merge(adapted)
     # Its file is copied below, as transformers refuses to save some that publishers have written.
     model.generation_config = GenerationConfig.from_model_config(model.config)
     model.save_pretrained(folder)
@@ -79,6 +84,7 @@ def _save_merged(base: Source, adapter: Source, folder: Path) -> None:
     for name in ("generation_config.json", "chat_template.json"):
         if file := adapter.file(name) or base.file(name):
             (folder / name).write_bytes(file.read_bytes())
+    return wanted
 
 
 def _saved_vocabulary(adapter: Source) -> int | None:
@@ -86,6 +92,7 @@ def _saved_vocabulary(adapter: Source) -> int | None:
     from peft import load_peft_weights
     from peft.utils.constants import EMBEDDING_LAYER_NAMES
 
-    weights = load_peft_weights(adapter.name, device="cpu", revision=adapter.revision)
-    ends = tuple(f".{layer}{part}.weight" for layer in EMBEDDING_LAYER_NAMES for part in ("", ".base_layer"))
+    weights = load_peft_weights(adapter.location, device="cpu", revision=adapter.revision)
+    wrappers = ("", ".base_layer", ".token_adapter.base_layer")
+    ends = tuple(f".{layer}{wrapper}.weight" for layer in EMBEDDING_LAYER_NAMES for wrapper in wrappers)
     return next((len(weight) for name, weight in weights.items() if name.endswith(ends)), None)

@@ -43,6 +43,10 @@ class Gate:
         """For a batch of one row."""
         self._values = self._for_each(weights)[None]
 
+    def open(self) -> None:
+        """Every factor counts in full, as when the adapter is loaded without gates."""
+        self._values = torch.ones(1, 1, self._a_layer.r["default"], device=self._device)
+
     def apply(self, hidden: torch.Tensor) -> torch.Tensor:
         """To the output of a layer's `A`."""
         rows = len(self._values)

@@ -20,7 +20,9 @@ from palm_engine.core.errors import InputError
 from palm_engine.generation.machine import avoid_cudnn_attention
 from palm_engine.generation.packed import Packs, pack, use_packs
 from palm_engine.generation.stops import StopStrings
+from palm_engine.generation.unpacking import as_plain, unpacking
 from palm_engine.inputs.fingerprints import locate
+from palm_engine.inputs.model_cache import location_of
 from palm_engine.inputs.model_shape import longrope_switch
 from palm_engine.records.reports import Pin
 from palm_engine.spec import Model
@@ -38,12 +40,21 @@ class Source:
     trust_remote_code: bool = False
 
     @property
+    def location(self) -> str:
+        """For loading. `name` is for people, and for what is saved."""
+        return location_of(self.name, self.revision)
+
+    @property
     def options(self) -> dict[str, Any]:
         return {"revision": self.revision, "trust_remote_code": self.trust_remote_code}
 
+    def saved_in(self, folder: Path) -> "Source":
+        """A model that was made from this one, and so has the same code."""
+        return Source(str(folder), trust_remote_code=self.trust_remote_code)
+
     def file(self, name: str) -> Path | None:
         try:
-            found = cached_file(self.name, name, revision=self.revision)
+            found = cached_file(self.location, name, revision=self.revision)
         except OSError:
             return None
         return Path(found) if found else None
@@ -58,11 +69,24 @@ def load_model(source: Source, dtype: torch.dtype, device: torch.device | None, 
     """In the checkpoint's own architecture, as TRL and vLLM load it, so that all three name its weights alike.
 
     Without a device the model is left where it loads, as DeepSpeed needs. With `text_only`, a text model that is
-    wrapped with a vision tower is loaded without it, where transformers can.
+    wrapped with a vision tower is loaded without it, where transformers can. Quantised weights are unpacked.
     """
-    config = AutoConfig.from_pretrained(source.name, **source.options)
+    return load_with_strays(source, dtype, device, text_only)[0]
+
+
+def load_with_strays(
+    source: Source, dtype: torch.dtype, device: torch.device | None, text_only: bool = False
+) -> tuple[Any, list[str]]:
+    """The model, and the weights that only it or only its files have, which transformers passes over."""
+    config = AutoConfig.from_pretrained(source.location, **source.options)
     architecture = AutoModelForCausalLM if text_only else _architecture(config, source.trust_remote_code)
-    return architecture.from_pretrained(source.name, dtype=dtype, device_map=device, **source.options).eval()
+    unpacked = unpacking(config)
+    model, loading = architecture.from_pretrained(
+        source.location, dtype=dtype, device_map=device, output_loading_info=True, **unpacked, **source.options
+    )
+    if unpacked:
+        as_plain(model, dtype)
+    return model.eval(), sorted({*loading["missing_keys"], *loading["unexpected_keys"]})
 
 
 def _architecture(config: Any, trust_remote_code: bool) -> Any:
@@ -112,11 +136,11 @@ class FrozenBase:
         self._more_stop_ids = more_stop_ids
         avoid_cudnn_attention()
         try:
-            self.config = AutoConfig.from_pretrained(source.name, **source.options)
+            self.config = AutoConfig.from_pretrained(source.location, **source.options)
         except ValueError as error:
             fix = "; set model.trustRemoteCode if you trust it" if "trust_remote_code" in str(error) else ""
             raise InputError(f"model: {str(error).strip().splitlines()[0]}{fix}") from None
-        self.tokenizer = AutoTokenizer.from_pretrained(source.name, **source.options)
+        self.tokenizer = AutoTokenizer.from_pretrained(source.location, **source.options)
         self.stop_strings = StopStrings(stop, self.tokenizer)
         self.tokenizer.chat_template = template or self.tokenizer.chat_template
         if not self.tokenizer.chat_template and (file := source.file("chat_template.json")):
@@ -130,7 +154,7 @@ class FrozenBase:
     def stop_ids(self) -> list[int]:
         """The tokens at which vLLM will end an answer too."""
         try:
-            settings = GenerationConfig.from_pretrained(self.source.name, revision=self.source.revision)
+            settings = GenerationConfig.from_pretrained(self.source.location, revision=self.source.revision)
         except OSError:
             settings = GenerationConfig.from_model_config(self.config)
         listed = settings.eos_token_id if isinstance(settings.eos_token_id, list) else [settings.eos_token_id]

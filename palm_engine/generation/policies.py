@@ -33,7 +33,7 @@ class Parameters:
 
 
 def inspect(source: Source) -> Parameters:
-    file = find_adapter_config_file(source.name, revision=source.revision)
+    file = find_adapter_config_file(source.location, revision=source.revision)
     if file is None:
         return Parameters(source, None)
     from peft import PeftConfig
@@ -68,15 +68,17 @@ def load_adapted(model: Any, parameters: Parameters) -> Any:
     try:
         adapted = PeftModel(model, adapter)
         loaded = adapted.load_adapter(
-            source.name, "default", torch_device=str(model.device), revision=source.revision, key_mapping=renaming
+            source.location, "default", torch_device=str(model.device), revision=source.revision, key_mapping=renaming
         )
     except (RuntimeError, ValueError) as error:
         if "size mismatch" not in str(error) and adapted is not None:
             raise
         cause = "its layers have other sizes" if adapted else str(error).strip().splitlines()[0]
         raise InputError(f"{source.name} is not an adapter of the base model: {cause}") from None
-    # After a change of the vocabulary, PEFT saves trained embeddings a second time, under a name that it does not read.
-    unexpected = [key for key in loaded.unexpected_keys if ".modules_to_save." not in key]
+    # After a change of the vocabulary, PEFT saves trained embeddings a second time, under a name that it does not read;
+    # likewise the trained tokens that a tied head shares with them.
+    tied = tuple(f"{name}." for name, layer in adapted.named_modules() if getattr(layer, "tied_adapter", None))
+    unexpected = [key for key in loaded.unexpected_keys if ".modules_to_save." not in key and not key.startswith(tied)]
     # PEFT would go on with whichever layers it happened to find.
     if strays := [*unexpected, *loaded.missing_keys]:
         raise InputError(f"{source.name} is not an adapter of the base model: {strays[0]} has no counterpart")
@@ -85,7 +87,11 @@ def load_adapted(model: Any, parameters: Parameters) -> Any:
 
 def merge_adapter(model: Any, parameters: Parameters) -> Any:
     """The given model, with the adapter's update in its weights."""
-    adapted = load_adapted(model, parameters)
+    return merge(load_adapted(model, parameters))
+
+
+def merge(adapted: Any) -> Any:
+    model = adapted.get_base_model()
     head = model.get_output_embeddings()
     if any(hasattr(layer, "base_layer") for layer in (head, model.get_input_embeddings())):
         # If the two share their weights, an update to one would reach the other too.
@@ -98,7 +104,7 @@ def adapted_layers(source: Source) -> list[str]:
     """By the names of the adapter's weights; its configuration may give only the ends of those."""
     from peft import load_peft_weights
 
-    keys = load_peft_weights(source.name, device="cpu", revision=source.revision)
+    keys = load_peft_weights(source.location, device="cpu", revision=source.revision)
     return [key.removeprefix("base_model.model.").partition(".lora_A")[0] for key in keys if ".lora_A" in key]
 
 
@@ -120,7 +126,7 @@ def wrapped_name(model: Any, name: str) -> str:
 
 def _reads_alike(base: FrozenBase, source: Source) -> bool:
     try:
-        tokenizer = AutoTokenizer.from_pretrained(source.name, **source.options)
+        tokenizer = AutoTokenizer.from_pretrained(source.location, **source.options)
     except (OSError, ValueError):
         return True
     theirs = tokenizer.get_vocab()

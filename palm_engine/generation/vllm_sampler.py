@@ -15,7 +15,7 @@ from palm_engine.generation.policies import Parameters, load_policy
 from palm_engine.generation.sampling import Decoding, Mixture, Rollout, Sampler, Seed, Tokens
 from palm_engine.generation.scoring import score
 from palm_engine.generation.transformers_sampler import TransformersSampler
-from palm_engine.generation.vllm_engine import Engine, Responses
+from palm_engine.generation.vllm_engine import Engine, EngineDied, Responses
 from palm_engine.generation.vllm_form import why_converted
 from palm_engine.inputs.adapters import lora_rank_setting, why_merged
 from palm_engine.inputs.memory import ENGINE_BYTES, ENGINE_SPARE_BYTES
@@ -43,6 +43,8 @@ class _Running:
 
 # It stays for the process's next call, as the base model does: starting one takes longer than most calls.
 _running: list[_Running] = []
+# Why vLLM did not start for a model. Another try would hold the GPU as long, and end alike.
+_not_started: dict[Source, str] = {}
 
 
 def sampler_for(workspace: Workspace, base: FrozenBase) -> Sampler:
@@ -53,15 +55,41 @@ def sampler_for(workspace: Workspace, base: FrozenBase) -> Sampler:
     on_gpu = base.device.type == "cuda"
     # Each build of vLLM runs on one kind of device only.
     runs_here = importlib.util.find_spec("vllm") is not None and has_cpu_vllm() != on_gpu
+    lacks_kernels = spec.trains and spec.training.method == "lora" and not _has_lora_kernels(base)
     if spec.evaluation.sampler == "auto":
-        return VllmSampler(base, spec, in_process) if runs_here and on_gpu else in_process
+        return VllmSampler(base, spec, in_process) if runs_here and on_gpu and not lacks_kernels else in_process
     require_extra("serve", "evaluation.sampler: vllm", "vllm")
     if not runs_here:
         raise InputError(
             f"evaluation.sampler: the installed vLLM does not run on {'a GPU' if on_gpu else 'the CPU'}; "
             "use auto, or transformers"
         )
+    if lacks_kernels:
+        raise InputError(
+            "evaluation.sampler: this GPU has no bfloat16, so policies are evaluated in float32, in which vLLM runs no "
+            "adapter; use auto, or transformers"
+        )
     return VllmSampler(base, spec, in_process)
+
+
+def _has_lora_kernels(base: FrozenBase) -> bool:
+    """On a GPU, vLLM's take 16 bits only."""
+    return bool(base.device.type == "cpu" or base.dtype != torch.float32)
+
+
+def sampler_notes(base: FrozenBase, policy: Mixture) -> list[str]:
+    """For the report of a policy that `auto` left to transformers, because vLLM did not start."""
+    model = _engine_model(base, policy[0][1] if policy else None)
+    if len(policy) > 1 or model not in _not_started:
+        return []
+    return [
+        f"vLLM did not start, so transformers sampled the responses, which is slower ({_not_started[model]}). The "
+        "worker's log has the whole error; evaluation.sampler: transformers skips the attempt."
+    ]
+
+
+def _engine_model(base: FrozenBase, parameters: Parameters | None) -> Source:
+    return parameters.source if parameters and not parameters.adapter else base.source
 
 
 def release_engine() -> None:
@@ -74,7 +102,7 @@ class VllmSampler:
     base: FrozenBase
     spec: PortfolioSpec
     fallback: Sampler
-    """For MOD's mixtures, and for adapters that vLLM cannot load."""
+    """For MOD's mixtures, for adapters that vLLM cannot load, and under `auto` for all if it does not start."""
 
     def sample(
         self,
@@ -109,7 +137,11 @@ class VllmSampler:
         """None if vLLM cannot answer for this policy."""
         if parameters and why_converted(self.base, parameters):
             return None
-        model = parameters.source if parameters and not parameters.adapter else self.base.source
+        if parameters and parameters.adapter and not _has_lora_kernels(self.base):
+            return None
+        model, may_fall_back = _engine_model(self.base, parameters), self.spec.evaluation.sampler == "auto"
+        if may_fall_back and model in _not_started:
+            return None
         rank, length = (parameters and parameters.rank) or 0, max(map(len, prompts)) + decoding.max_tokens
         if _running and not self._suits(_running[0], model, rank, length):
             release_engine()
@@ -119,7 +151,13 @@ class VllmSampler:
         if not _running:
             if (memory := self._memory_settings(reference)) is None:
                 return None
-            _running.append(_Running(self.base, model, Engine(self._settings(model, rank, length) | memory)))
+            try:
+                _running.append(_Running(self.base, model, Engine(self._settings(model, rank, length) | memory)))
+            except EngineDied as error:
+                if not may_fall_back:
+                    raise
+                _not_started[model] = error.cause
+                return None
         adapter = parameters.folder() if parameters and parameters.adapter else None
         numbers = [int(np.random.SeedSequence(list(seed)).generate_state(1)[0]) for seed in seeds]
         try:
@@ -149,7 +187,7 @@ class VllmSampler:
         base, training = self.base, self.spec.training
         longest = self.spec.prompts.max_tokens + max(training.max_tokens, self.spec.evaluation.max_tokens or 0)
         settings = {
-            "model": model.name,
+            "model": model.location,
             **model.options,
             "dtype": str(base.dtype).removeprefix("torch."),
             "max_model_len": max(length, min(longest, base.context or longest)),
@@ -158,7 +196,7 @@ class VllmSampler:
             "generation_config": "vllm",
             "language_model_only": is_wrapped(base.config),
         }
-        if model == base.source and not why_merged(base.config.to_dict(), {}):
+        if model == base.source and _has_lora_kernels(base) and not why_merged(base.config.to_dict(), {}):
             experts = len(self.spec.objectives) if training.oracle == "soup" else 1
             expected = min(self.spec.trained_rank * experts, MAX_RANK)
             settings |= {"enable_lora": True, "max_lora_rank": lora_rank_setting(max(rank, expected))}

@@ -24,13 +24,17 @@ def read_config(root: Path, model: Model, file: str, ask_the_hub: bool = False) 
     return None
 
 
-def _read(root: Path, model: Model, file: str, ask_the_hub: bool) -> dict[str, Any] | None:
-    data = None
+def read_file(root: Path, model: Model, file: str, ask_the_hub: bool = False) -> bytes | None:
     if folder := folder_of(model, root):
-        data = (folder / file).read_bytes() if (folder / file).is_file() else None
-    elif ask_the_hub or importlib.util.find_spec("huggingface_hub"):
-        snapshot = (hub.look_up if ask_the_hub else hub.cached_snapshot)("model", model.name, model.revision)
-        data = snapshot.read(file) if snapshot and snapshot.has(file) else None
+        return (folder / file).read_bytes() if (folder / file).is_file() else None
+    if not (ask_the_hub or importlib.util.find_spec("huggingface_hub")):
+        return None
+    snapshot = (hub.look_up if ask_the_hub else hub.cached_snapshot)("model", model.name, model.revision)
+    return snapshot.read(file) if snapshot and snapshot.has(file) else None
+
+
+def _read(root: Path, model: Model, file: str, ask_the_hub: bool) -> dict[str, Any] | None:
+    data = read_file(root, model, file, ask_the_hub)
     # Pinning refuses a damaged one by name.
     with suppress(ValueError):
         return document if data and isinstance(document := json.loads(data), dict) else None

@@ -12,6 +12,9 @@ from palm_engine.spec import Model
 Use = Literal["base", "plain base", "reward", "policy"]
 """A base model is never a LoRA adapter. It has a chat template, unless the spec gives one and it may be plain."""
 
+BASE_PIN_FILE = "base_model_pin.json"
+"""In an exported adapter's folder: its base model's digest, which unlike a name outlasts a move."""
+
 _WEIGHTS = ("*.safetensors", "*.bin")
 
 
@@ -58,6 +61,10 @@ def _check(where: str, use: Use, has: Callable[[str], bool], read: Callable[[str
         raise InputError(f"{where} is a LoRA adapter too; merge it into its own base model (PEFT's merge_and_unload)")
     # On the hub, this is also where a gated model refuses.
     json_object(read(config), f"{config} of {where}")
+    if use == "policy":
+        # This leaves a hub model's small files in the cache, where they are compared with the base model's.
+        for file in filter(has, ("chat_template.jinja", "chat_template.json", "tokenizer_config.json", BASE_PIN_FILE)):
+            read(file)
     if use == "base" and not has_chat_template(where, has, read):
         raise InputError(
             f"{where} has no chat template; use an instruction-tuned model, or set spec.prompts.chatTemplate"

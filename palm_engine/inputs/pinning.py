@@ -14,6 +14,7 @@ from palm_engine.inputs.configs import read_config
 from palm_engine.inputs.feasibility import serving_notes
 from palm_engine.inputs.fields import naming
 from palm_engine.inputs.fingerprints import fingerprint
+from palm_engine.inputs.model_checks import model_warnings
 from palm_engine.inputs.model_shape import longrope_switch
 from palm_engine.inputs.models import Use, check_folder, check_snapshot, folder_of
 from palm_engine.inputs.prompt_sets import (
@@ -91,6 +92,7 @@ def pin_sources(workspace: Workspace, refresh: str = "") -> Sources:
         with naming(_START):
             start = start_pin(spec.model, pin_of(spec.model), _start_use(spec), root, store, refresh)
         config = read(spec.model, "config.json")
+    warnings += model_warnings(spec, root, pin_of, start)
     return Sources(
         plain_lora=None if config is None else "text_config" not in config and not why_merged(config, {}),
         longrope_switch=longrope_switch(config or {}),

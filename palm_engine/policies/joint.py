@@ -57,8 +57,12 @@ class JointSlice(Recipe):
         return Refined(id=f"p{digest('refined', self.id, steps)}", weight=self.weight, slice=self) if steps else None
 
     def derive(self, models: "Models", folder: Path) -> None:
+        from palm_engine.generation.probing import check_adapter, updates_of
+
         assert self.weight
         save_gated(models.folder(self.joint_run.id), self.weight, folder)
+        wanted = updates_of(models.base, models.stored(self.joint_run.id), gates(self.weight))
+        check_adapter(models.base, folder, [wanted])
 
 
 class Refined(Trained):

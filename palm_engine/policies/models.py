@@ -7,7 +7,6 @@ from contextlib import contextmanager
 from dataclasses import replace
 from pathlib import Path
 
-import torch
 from transformers.utils import logging
 
 from palm_engine.compat.responses import with_keys
@@ -15,13 +14,14 @@ from palm_engine.evaluation.calibration import Calibration
 from palm_engine.evaluation.evaluator import Evaluator
 from palm_engine.evaluation.local import LocalAnswerer
 from palm_engine.generation.base import base_model
-from palm_engine.generation.machine import keep_freed_memory
+from palm_engine.generation.machine import device_notes, keep_freed_memory
 from palm_engine.generation.models import Source, release_memory, source_of
 from palm_engine.generation.policies import Parameters, inspect, load_policy
 from palm_engine.generation.probing import probe_of
 from palm_engine.generation.sampling import Mixture, Purpose, evaluation_decoding, training_decoding
 from palm_engine.generation.tokenizing import drawn, evaluation_prompts, training_prompts
 from palm_engine.generation.vllm_form import save_for_vllm, why_converted
+from palm_engine.generation.vllm_sampler import sampler_notes
 from palm_engine.inputs.prompts import Prompt
 from palm_engine.policies.stored import note_calibration
 from palm_engine.records.curves import Curves, curves_key
@@ -87,7 +87,9 @@ class Models:
             self.evaluation_prompts(),
             lambda result, responses: with_keys(self.workspace, self.base, self.sources, result, responses),
         )
-        return measured.model_copy(update={"stop_token_ids": list(decoding.stop_ids)})
+        notes = device_notes(self.workspace.spec.jobs, self.base.device) + sampler_notes(self.base, mixture)
+        fields = {"stop_token_ids": list(decoding.stop_ids), "warnings": measured.warnings + notes}
+        return measured.model_copy(update=fields)
 
     def with_artifact(self, measured: Measurement, parameters: Parameters, place: str | Model) -> Measurement:
         """`place` is a stored policy, or the user's own model."""
@@ -122,7 +124,7 @@ class Models:
         base.unload()
         if not store.has_folder(model_key(copy)):
             with store.new_folder(model_key(copy)) as folder:
-                save_for_vllm(base, parameters, folder, torch.float32 if probe.is_float32 else torch.bfloat16)
+                save_for_vllm(base, parameters, folder, probe)
         return measured.model_copy(update={"servable": artifact_of(self.stored(copy), copy), "probe": probe})
 
     def _calibration(self, evaluator: Evaluator) -> Calibration:

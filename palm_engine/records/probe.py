@@ -32,11 +32,16 @@ def mismatch(served: Sequence[float], policy: Sequence[float], base: Sequence[fl
     """
     from_policy, from_base = _distance(served, policy), _distance(served, base)
     figures = f"{from_policy:.3f} nats a token from the evaluated policy's, and {from_base:.3f} from the base model's"
-    if from_policy > max(_FLOAT32_ROUNDING if is_float32 else _BFLOAT16_ROUNDING, 2 * from_base):
+    if is_the_base(served, policy, base, is_float32):
         return f"vLLM answers as the base model: its log-probabilities are {figures}"
     if not from_policy <= _LOW_PRECISION + _distance(policy, base) / 4:
         return f"vLLM answers as another model: its log-probabilities are {figures}"
     return None
+
+
+def is_the_base(found: Sequence[float], policy: Sequence[float], base: Sequence[float], is_float32: bool) -> bool:
+    rounding = _FLOAT32_ROUNDING if is_float32 else _BFLOAT16_ROUNDING
+    return _distance(found, policy) > max(rounding, 2 * _distance(found, base))
 
 
 def _distance(first: Sequence[float], second: Sequence[float]) -> float:

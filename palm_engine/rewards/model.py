@@ -12,6 +12,7 @@ from transformers.integrations import deepspeed
 
 from palm_engine.core.errors import InputError
 from palm_engine.core.hardware import processor_has_bfloat16
+from palm_engine.inputs.model_cache import location_of
 from palm_engine.inputs.prompts import Prompt
 from palm_engine.rewards.base import Batch
 from palm_engine.rewards.beaver import LlamaForScore
@@ -39,6 +40,7 @@ class ModelScorer:
     ) -> None:
         """`base` is the location and the revision of the model that the reward adapts, if it is a LoRA adapter."""
         trusted = reward.trust_remote_code or bool(reward.base and reward.base.trust_remote_code)
+        location, base = location_of(location, revision), base and (location_of(*base), base[1])
         tokenizer, adapter = (location, revision), None
         if base:
             from palm_engine.rewards.adapters import Adapter

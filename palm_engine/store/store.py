@@ -5,6 +5,7 @@
     samples/<key>/                   the responses behind it and behind the checks, and what previews have measured
     policies/<policy>/recipe.json    how a policy was made
     policies/<policy>/model/         a policy's parameters
+    policies/<policy>/rejected/      trained parameters that failed the check before publishing
     policies/<policy>/checkpoints/   what an interrupted run resumes from
     policies/<policy>/last/          its last checkpoint, from which a longer run resumes
     results/<task>/responses.json    every evaluated response with its scores

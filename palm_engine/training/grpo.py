@@ -1,4 +1,4 @@
-"""One GRPO run, from its newest checkpoint to the published policy. Every process of the run calls `train`."""
+"""One GRPO run, from its newest checkpoint to the saved policy. Every process of the run calls `train_draft`."""
 
 import copy
 import shutil
@@ -13,6 +13,7 @@ import torch
 from accelerate import PartialState
 from accelerate.utils import gather_object
 from datasets import Dataset
+from peft import PeftConfig
 from safetensors import safe_open
 from safetensors.torch import load_file
 from transformers import AutoConfig, TrainerCallback
@@ -20,16 +21,18 @@ from transformers import AutoConfig, TrainerCallback
 from palm_engine.evaluation.calibration import Calibration, calibration_key
 from palm_engine.generation.models import FrozenBase, Source, is_wrapped, load_model
 from palm_engine.generation.policies import adapted_layers, names_text_only
+from palm_engine.generation.probing import probe_tokens
 from palm_engine.generation.sampling import diverged, training_decoding
 from palm_engine.generation.tokenizing import batch_of, drawn, training_prompts
 from palm_engine.rewards import Batch, load_rewards
-from palm_engine.store import checkpoints_key, model_key
+from palm_engine.store import model_key
 from palm_engine.store.workspace import Stopped, Workspace
-from palm_engine.training.checkpoints import Checkpoints, Effort, effort_key
+from palm_engine.training.checkpoints import Checkpoints, Effort
 from palm_engine.training.curves import CurveRecorder
 from palm_engine.training.joint_trainer import JointTrainer
 from palm_engine.training.layout import Layout, TrainingRun
 from palm_engine.training.lora import lora_config
+from palm_engine.training.publishing import Draft, draft_file, draft_folder, publish
 from palm_engine.training.rollouts import colocated_vllm
 from palm_engine.training.settings import grpo_config
 from palm_engine.training.trackers import Trackers
@@ -37,6 +40,14 @@ from palm_engine.training.trainer import Trainer
 
 
 def train(
+    workspace: Workspace, run: TrainingRun, base: FrozenBase, layout: Layout, told_to_stop: Callable[[], bool]
+) -> None:
+    """A whole run in this process."""
+    train_draft(workspace, run, base, layout, told_to_stop)
+    publish(workspace, run.policy, base)
+
+
+def train_draft(
     workspace: Workspace,
     run: TrainingRun,
     base: FrozenBase,
@@ -53,7 +64,7 @@ def train(
     trainer.train(resume_from_checkpoint=checkpointer.resumed)
     if trainer.state.global_step < workspace.spec.training.steps:
         raise Stopped
-    _publish(workspace, run, trainer, base, folder / "model", checkpointer.effort)
+    _save_draft(workspace, run.policy, trainer, base, checkpointer.effort)
 
 
 def build_trainer(
@@ -210,23 +221,26 @@ class _Checkpointer(TrainerCallback):  # type: ignore[misc]
         self._saved = time.monotonic()
 
 
-def _publish(
-    workspace: Workspace, run: TrainingRun, trainer: Trainer, base: FrozenBase, folder: Path, effort: Effort
-) -> None:
+def _save_draft(workspace: Workspace, policy: str, trainer: Trainer, base: FrozenBase, effort: Effort) -> None:
+    folder = draft_folder(workspace, policy)
     trainer.model.config.use_cache = getattr(base.config, "use_cache", True)
     if workspace.spec.training.method == "lora":
         # An adapter is served with the base model's tokenizer.
         trainer.processing_class = None
     trainer.save_model(str(folder))
+    reading = trainer.reading(probe_tokens(base.tokenizer, base.context))
     if trainer.accelerator.is_main_process:
         for name in ("training_args.bin", "README.md"):
             (folder / name).unlink(missing_ok=True)
         if workspace.spec.training.method == "full":
             base.save_processor(folder)
+        else:
+            # It names the folder in the hub's cache. Given this name sooner, PEFT would ask the hub while it saves.
+            config = PeftConfig.from_pretrained(str(folder))
+            config.base_model_name_or_path = base.source.name
+            config.save_pretrained(str(folder))
         _require_finite(folder, trainer.state.global_step)
-        workspace.store.write(effort_key(run.policy), effort)
-        workspace.store.put_folder(model_key(run.policy), folder)
-        workspace.store.remove(checkpoints_key(run.policy))
+        draft_file(workspace, policy).write_text(Draft(effort=effort, reading=reading).model_dump_json(), "utf-8")
     trainer.accelerator.wait_for_everyone()
 
 

@@ -1,11 +1,13 @@
 """The trainer of a joint run: each group of responses is sampled, scored and learnt from at its own weight."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import torch
 from typing_extensions import override
 
 from palm_engine.generation.gated_lora import Gate, Gating, Weight
+from palm_engine.generation.probing import Reading
 from palm_engine.spec import PortfolioSpec
 from palm_engine.training.draws import row_weights
 from palm_engine.training.trainer import Trainer
@@ -18,6 +20,11 @@ class JointTrainer(Trainer):
         self._gate = Gate(self._inner, spec.training.lora.rank, self.accelerator.device)
         # Of the step in hand, over all processes.
         self._weights: list[Weight] = []
+
+    @override
+    def reading(self, tokens: Sequence[int]) -> Reading:
+        self._gate.open()
+        return super().reading(tokens)
 
     @override
     def _generate_and_score_completions(self, inputs: list[dict[str, Any]]) -> dict[str, Any]:

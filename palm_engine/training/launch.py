@@ -18,14 +18,16 @@ from palm_engine.core.hardware import usable_cores
 from palm_engine.core.processes import PYTHON, Child, free_port, stop
 from palm_engine.generation.imports import import_trl_without_vllm
 from palm_engine.generation.models import FrozenBase, is_wrapped
+from palm_engine.generation.vllm_engine import vllm_environment
 from palm_engine.generation.vllm_sampler import release_engine
 from palm_engine.records.base import Record
 from palm_engine.records.reports import Failure
 from palm_engine.rewards import release_rewards
 from palm_engine.spec import PortfolioSpec
-from palm_engine.store import Lease, model_key
+from palm_engine.store import Lease
 from palm_engine.store.workspace import Stopped, Workspace
 from palm_engine.training.layout import Layout, TrainingRun, longest_sequence
+from palm_engine.training.publishing import draft_file, publish
 from palm_engine.training.stopping import noting_sigterm
 
 ORDER, PROGRESS, STOP, STOPPED, FAILURE = "order.json", "progress", "stop", "stopped", "failure-"
@@ -33,8 +35,6 @@ ORDER, PROGRESS, STOP, STOPPED, FAILURE = "order.json", "progress", "stop", "sto
 _MASTER_PORT = 29500
 _POLL_SECONDS = 0.2
 _EXIT_SECONDS = 40
-# A run reports to nobody, and sends vLLM its weights within the pod.
-_VLLM_ENVIRONMENT = {"VLLM_NO_USAGE_STATS": "1", "VLLM_HOST_IP": "127.0.0.1"}
 
 
 class Order(Record):
@@ -74,7 +74,7 @@ def train_or_launch(workspace: Workspace, run: TrainingRun, base: FrozenBase, ca
 
 
 def launch(workspace: Workspace, run: TrainingRun, base: FrozenBase, layout: Layout) -> None:
-    """Returns when the policy is in the store."""
+    """In the run's first pod, returns when the policy is in the store."""
     spec, folder = workspace.spec, workspace.scratch
     if spec.jobs.zero_stage:
         require_extra("deepspeed", "jobs.zeroStage", "deepspeed")
@@ -92,17 +92,20 @@ def launch(workspace: Workspace, run: TrainingRun, base: FrozenBase, layout: Lay
         server_port=server_port,
     )
     (folder / ORDER).write_text(order.model_dump_json(), encoding="utf-8")
-    with noting_sigterm() as told_to_stop, ExitStack() as children:
-        server = None
-        if server_port:
-            settings = server_environment(layout, os.environ.get("CUDA_VISIBLE_DEVICES"))
-            server = _start(children, "vLLM's server", server_command(spec, base, server_port), settings)
-        port = _MASTER_PORT if layout.nodes > 1 else free_port()
-        ranks = _start(children, "torchrun", torchrun_command(layout, port, folder), _rank_environment(layout))
-        _watch(workspace, ranks, server, told_to_stop)
+    with noting_sigterm() as told_to_stop:
+        with ExitStack() as children:
+            server = None
+            if server_port:
+                settings = server_environment(layout, os.environ.get("CUDA_VISIBLE_DEVICES"))
+                server = _start(children, "vLLM's server", server_command(spec, base, server_port), settings)
+            port = _MASTER_PORT if layout.nodes > 1 else free_port()
+            ranks = _start(children, "torchrun", torchrun_command(layout, port, folder), _rank_environment(layout))
+            _watch(workspace, ranks, server, told_to_stop)
+        if is_saved := draft_file(workspace, run.policy).exists():
+            publish(workspace, run.policy, base)
     if told_to_stop() or (folder / STOPPED).exists():
         raise Stopped
-    if not workspace.store.has_folder(model_key(run.policy)):
+    if not (is_saved if layout.node == 0 else ranks.succeeded):
         raise _first_failure(folder, ranks)
 
 
@@ -120,7 +123,7 @@ def server_command(spec: PortfolioSpec, base: FrozenBase, port: int) -> list[str
     from trl.scripts.vllm_serve import ScriptArguments, build_command
 
     arguments = ScriptArguments(
-        model=base.source.name,
+        model=base.source.location,
         revision=base.source.revision,
         trust_remote_code=base.source.trust_remote_code,
         # Its development routes replace the weights and ask for no key.
@@ -139,11 +142,11 @@ def server_environment(layout: Layout, visible: str | None) -> dict[str, str]:
     """The ranks count up from the first GPU, so the last is free."""
     gpus = visible.split(",") if visible else [str(index) for index in range(layout.gpus)]
     last = gpus[layout.gpus - 1].strip() if layout.gpus else ""
-    return _VLLM_ENVIRONMENT | {"CUDA_VISIBLE_DEVICES": last, "VLLM_SERVER_DEV_MODE": "1"}
+    return vllm_environment() | {"CUDA_VISIBLE_DEVICES": last, "VLLM_SERVER_DEV_MODE": "1"}
 
 
 def _rank_environment(layout: Layout) -> dict[str, str]:
-    settings = _VLLM_ENVIRONMENT | {"OMP_NUM_THREADS": str(max(1, usable_cores() // layout.processes))}
+    settings = vllm_environment() | {"OMP_NUM_THREADS": str(max(1, usable_cores() // layout.processes))}
     return settings if layout.gpus else settings | {"CUDA_VISIBLE_DEVICES": "", "DS_ACCELERATOR": "cpu"}
 
 

@@ -12,6 +12,7 @@ from safetensors.torch import save_file
 from palm_engine.core.errors import InputError
 from palm_engine.generation.models import FrozenBase, is_wrapped, load_model, release_memory, text_prefix
 from palm_engine.generation.policies import Parameters, load_adapted, wrapped_name
+from palm_engine.generation.probing import Reading, check_adapter, check_model, probe_tokens, read, updates_of
 from palm_engine.inputs.adapters import why_merged
 from palm_engine.spec.training import MAX_RANK
 
@@ -26,8 +27,9 @@ def save_soup(base: FrozenBase, experts: Experts, folder: Path) -> None:
         layers = [module for _, model in models for module in model.modules() if hasattr(module, "lora_A")]
         if all(type(layer) is LoraLinear and not layer.lora_variant for layer in layers):
             _save_adapter(base, models, rank, folder)
+            check_adapter(base, folder, [updates_of(base, expert, [share]) for share, expert in experts])
             return
-    _save_full(base, experts, folder)
+    check_model(base.source.saved_in(folder), _save_full(base, experts, folder))
 
 
 def _save_adapter(base: FrozenBase, models: Sequence[tuple[float, Any]], rank: int, folder: Path) -> None:
@@ -61,7 +63,7 @@ def _save_adapter(base: FrozenBase, models: Sequence[tuple[float, Any]], rank: i
     ).save_pretrained(str(folder))
 
 
-def _save_full(base: FrozenBase, experts: Experts, folder: Path) -> None:
+def _save_full(base: FrozenBase, experts: Experts, folder: Path) -> Reading:
     """In float32 on the CPU, one expert at a time. The shares sum to 1, so the base model's part comes out whole."""
     cpu = torch.device("cpu")
     soup = load_model(base.source, torch.float32, cpu).requires_grad_(False)
@@ -89,10 +91,12 @@ def _save_full(base: FrozenBase, experts: Experts, folder: Path) -> None:
         release_memory()
     for name, start in tower.items():
         start.add_(tower_updates[name])
+    wanted = read(soup, probe_tokens(base.tokenizer, base.context))
     # This task has no GPU, so its own number type says nothing of the one that will run the soup.
     soup.to(base.config.dtype or torch.float32).save_pretrained(folder)
     base.tokenizer.save_pretrained(folder)
     base.save_processor(folder)
+    return wanted
 
 
 def _is_text(model: Any, name: str) -> bool:

@@ -37,13 +37,13 @@ def main(folder: Path) -> int:
         workspace = Workspace(parse_spec(order.spec), Store(order.store, order.lease), order.root, folder, progress)
         if workspace.spec.jobs.rollouts == "transformers":
             import_trl_without_vllm()
-        from palm_engine.training.grpo import train
+        from palm_engine.training.grpo import train_draft
 
         if workspace.spec.jobs.zero_stage and not order.layout.gpus:
             _leave_out_deepspeeds_extension()
         with naming_a_full_disk(f"{order.store} or {folder}"):
             base = base_model(workspace, order.run.sources.model)
-            train(workspace, order.run, base, order.layout, (folder / STOP).exists, order.server_port)
+            train_draft(workspace, order.run, base, order.layout, (folder / STOP).exists, order.server_port)
     except Stopped:
         (folder / STOPPED).touch()
     except Exception as error:

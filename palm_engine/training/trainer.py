@@ -12,6 +12,7 @@ from typing_extensions import override
 from palm_engine.core.errors import RunError
 from palm_engine.generation.blocks import is_known, shared_blocks, starting_at
 from palm_engine.generation.gated_lora import Gating
+from palm_engine.generation.probing import Reading, read
 from palm_engine.generation.sampling import Decoding, Purpose, Tokens, diverged
 from palm_engine.generation.scoring import padded_inputs
 from palm_engine.generation.tokenizing import TokenizedPrompt
@@ -61,6 +62,12 @@ class Trainer(GRPOTrainer):  # type: ignore[misc]
         for name, parameter in trained.items():
             parameter.data.copy_(adapter[name.replace(".default.", ".")])
         self._still_the_base = False
+
+    def reading(self, tokens: Sequence[int]) -> Reading:
+        """What the saved policy must say too. Every process calls it, because ZeRO-3 gathers from them all."""
+        self.model.eval()
+        with self._autocast():
+            return read(self._inner, tokens)
 
     @override
     def create_model_card(self, *_: Any, **__: Any) -> None:

@@ -79,3 +79,14 @@ def test_a_failure_is_a_row_with_its_cause_and_its_log(capsys, monkeypatch, tmp_
     assert code == 1
     assert all(words in table for words in ("| failed ", "has no config.json", "needs the CPU's numbers"))
     assert f"The manifests and whole logs are in {tmp_path}" in errors
+
+
+@pytest.mark.slow
+def test_the_reference_can_be_tried_alone(capsys, monkeypatch):
+    from palm_engine.doctor.trials import Trials
+
+    monkeypatch.setattr(Trials, "_train_on_cpu", lambda _: (True, "it learnt"))
+
+    code = main(["doctor", "--only", "cpu-reference", "-o", "json"])
+
+    assert (code, [row["name"] for row in json.loads(capsys.readouterr().out)["checks"]]) == (0, ["cpu-reference"])

@@ -133,6 +133,8 @@ def test_a_full_disk_is_named_and_damages_nothing(runs, monkeypatch, file):
     import torch
     from peft import peft_model
 
+    # A full disk also keeps the lease from being released.
+    monkeypatch.setattr("palm_engine.store.leases.EXPIRY_SECONDS", 0.2)
     finished, _ = runs.train((1, 0))
     before = runs.store.read_bytes(result_key(finished.id)), runs.parameters(finished)
     task = stop_at(runs, 1)

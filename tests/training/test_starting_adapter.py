@@ -62,8 +62,9 @@ def test_training_evaluation_serving_and_export_start_from_the_adapted_model(run
         (0, {"target_modules": ["embed_tokens"], "use_dora": True}),
         (2, {"modules_to_save": ["embed_tokens", "lm_head"]}),
         (2, {}),
+        (2, {"trainable_token_indices": [512, 513]}),
     ],
-    ids=["head", "embeddings", "added and trained", "added"],
+    ids=["head", "embeddings", "added and trained", "added", "added and trained alone"],
 )
 def test_an_adapter_may_change_tied_embeddings_and_add_tokens(runs, chat_model, added, settings):
     from transformers import AutoConfig, AutoModelForCausalLM, AutoTokenizer

@@ -53,7 +53,7 @@ def test_one_engine_answers_for_every_adapter_as_transformers_does(runs, monkeyp
     greedy = replace(decoding, greedy=True, temperature=0.7)
     first, second = (save_adapter(base.view(), runs.root / str(seed), seed) for seed in (1, 2))
     text_only = save_adapter(AutoModelForCausalLM.from_pretrained(base.source.name), runs.root / "text-only", 3)
-    save_for_vllm(base, text_only, runs.root / "renamed", base.dtype)
+    save_for_vllm(base, text_only, runs.root / "renamed", probe=None)
 
     def sample(with_this, policies, decoding, rows=slice(None)):
         return list(with_this.sample(policies, PROMPTS[rows], SEEDS[rows], decoding, lambda _: None))
