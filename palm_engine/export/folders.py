@@ -46,26 +46,33 @@ def write_policy(
     spec = workspace.spec
     on_the_cpu = spec.model_copy(update={"jobs": spec.jobs.model_copy(update={"gpus": 0})})
     base = base_model(replace(workspace, spec=on_the_cpu), sources.model)
-    parameters = inspect(_source_of(workspace, sources, policy))
-    reason = why_converted(base, parameters)
-    if sources.model.adapter:
-        reason = "that model, itself merged from an adapter, is only in the store"
     tokenizer = copy.deepcopy(base.tokenizer)
     tokenizer.chat_template = with_defaults(tokenizer.chat_template, spec.prompts.chat_template_kwargs)
     tokenizer.save_pretrained(folder)
-    rank = None
+    loader = "AutoModelForImageTextToText" if is_wrapped(base.config) else "AutoModelForCausalLM"
+    written = Written("the base model", base.source.name, base.source.revision, None, loader, is_the_base=True)
+    if source := _source_of(workspace, sources, policy):
+        description, rank = _write_parameters(base, sources, policy, inspect(source), folder, merged, dtype)
+        written = written._replace(description=description, lora_rank=rank, is_the_base=False)
+    _generation_config(spec, base).save_pretrained(folder)
+    return written
+
+
+def _write_parameters(
+    base: FrozenBase, sources: Sources, policy: Policy, parameters: Parameters, folder: Path, merged: bool, dtype: str
+) -> tuple[str, int | None]:
+    """Gives their description, and vLLM's setting for an adapter's rank."""
+    reason = why_converted(base, parameters)
+    if sources.model.adapter:
+        reason = "that model, itself merged from an adapter, is only in the store"
     if parameters.adapter and not (merged or reason):
         _save_adapter(base, parameters, folder, sources.model.digest)
-        description, rank = f"a LoRA adapter of rank {parameters.rank}", lora_rank_setting(parameters.rank or 0)
-    else:
-        probe = policy.measurement.probe
-        _check_model(base, folder, _save_model(base, parameters, folder, dtype, probe), probe)
-        of_adapter = f"a LoRA adapter merged into the base model, in {dtype}" + (f", as {reason}" if reason else "")
-        description = of_adapter if parameters.adapter else "a full model"
+        return f"a LoRA adapter of rank {parameters.rank}", lora_rank_setting(parameters.rank or 0)
+    probe = policy.measurement.probe
+    _check_model(base, folder, _save_model(base, parameters, folder, dtype, probe), probe)
     release_memory()
-    _generation_config(spec, base).save_pretrained(folder)
-    loader = "AutoModelForImageTextToText" if is_wrapped(base.config) else "AutoModelForCausalLM"
-    return Written(description, base.source.name, base.source.revision, rank, loader)
+    of_adapter = f"a LoRA adapter merged into the base model, in {dtype}" + (f", as {reason}" if reason else "")
+    return of_adapter if parameters.adapter else "a full model", None
 
 
 def with_defaults(template: str | dict[str, str], variables: Mapping[str, Any]) -> str | dict[str, str]:
@@ -82,13 +89,19 @@ def with_defaults(template: str | dict[str, str], variables: Mapping[str, Any]) 
     return "".join(defaults) + "\n" + template if defaults else template
 
 
-def _source_of(workspace: Workspace, sources: Sources, policy: Policy) -> Source:
-    """A folder that the user gave must still hold what was evaluated."""
+def _source_of(workspace: Workspace, sources: Sources, policy: Policy) -> Source | None:
+    """None for the base model, which is not copied. A folder that the user gave must still hold what was evaluated."""
     spec, artifact = workspace.spec, policy.measurement.artifact
     assert artifact
     if artifact.stored:
         folder = workspace.store.get_folder(artifact.location, workspace.scratch)
         return Source(str(folder), trust_remote_code=spec.model.trust_remote_code)
+    if (
+        policy.origin != "given"
+        and artifact.location == spec.model.name
+        and artifact.revision in (None, sources.model.digest)
+    ):
+        return None
     models = [*(given.model for given in spec.policies), *(objective.expert for objective in spec.objectives)]
     return next(
         source_of(workspace, model, pin)

@@ -211,3 +211,21 @@ def test_a_templates_defaults_are_the_values_and_yield_to_a_request(value):
     tokenizer = chat_tokenizer(template=with_defaults("{{ x | tojson }}", {"x": value}))
     assert json.loads(tokenizer.apply_chat_template(QUESTION, tokenize=False)) == value
     assert tokenizer.apply_chat_template(QUESTION, tokenize=False, x=7) == "7"
+
+
+def test_a_prompted_survivor_is_exported_with_its_system_message_and_without_the_base_models_weights(
+    manifest, tmp_path
+):
+    prompted = {"training": {"oracle": "none"}, "policies": [{"name": "told", "system": "Be brief."}]}
+    document = merged(merged(tiny_document("base"), CHANGES), prompted)
+    manifest = write_manifest(manifest.with_name("prompted.yaml"), document, "prompted")
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setenv("ONEDNN_MAX_CPU_ISA", "AVX2")
+        assert main(["run", str(manifest)]) == 0
+
+    (policy,) = exported(manifest, tmp_path / "out")["policies"]
+
+    assert (policy["system"], list((tmp_path / "out/told").glob("*.safetensors"))) == ("Be brief.", [])
+    _, tokenizer, ids, prompt = as_the_card_says(tmp_path / "out/told")
+    assert tokenizer.decode(ids[0, :prompt]) == '\nQ: Be brief.|Q: What is rain?|It\'s "A":'
+    assert tokenizer.decode(ids[0, prompt:], skip_special_tokens=True) == evaluated(manifest, "told").response
