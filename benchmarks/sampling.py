@@ -31,6 +31,7 @@ from palm_engine.generation.policies import inspect
 from palm_engine.generation.sampling import Decoding
 from palm_engine.generation.vllm_sampler import release_engine, sampler_for
 from palm_engine.training.layout import Layout
+from tests.tasks import making
 from tests.tiny_models import chat_tokenizer
 from tests.training.runs import Runs, tiny_document
 
@@ -103,7 +104,7 @@ def training(runs, steps):
     runs.do(runs.tasks.base())
     workspace = runs.workspace()
     base = base_model(workspace, runs.sources.model)
-    own = build_trainer(workspace, runs.tasks.trained((1, 1)), base, Layout(), workspace.scratch)
+    own = build_trainer(workspace, making(runs.tasks.trained((1, 1))).run, base, Layout(), workspace.scratch)
     same = ["max_steps", "learning_rate", "per_device_train_batch_size", "gradient_accumulation_steps", "beta", "bf16"]
     same += ["num_generations", "max_completion_length", "gradient_checkpointing", "use_cpu", "output_dir"]
     same += ["save_strategy", "report_to", "disable_tqdm"]

@@ -6,6 +6,7 @@ import pytest
 
 from palm_engine.store.workspace import Stopped
 from palm_engine.training.layout import Layout
+from tests.tasks import making
 from tests.training.families import FAMILIES, with_family
 from tests.training.runs import DIGITS, distance
 
@@ -39,7 +40,9 @@ def trainer_for(runs):
 
     runs.do(runs.tasks.base())
     workspace = runs.workspace()
-    trainer = build_trainer(workspace, runs.tasks.trained((1, 1)), base_of(runs), Layout(), workspace.scratch)
+    trainer = build_trainer(
+        workspace, making(runs.tasks.trained((1, 1))).run, base_of(runs), Layout(), workspace.scratch
+    )
     trainer.model.train()
     trainer.current_gradient_accumulation_steps = 1
     return trainer
@@ -109,7 +112,7 @@ def test_a_run_that_version_0_1_began_on_a_wrapped_model_is_finished_and_read_ri
         whole.train()
         runs.do(runs.tasks.base())
         with pytest.raises(Stopped):
-            train(runs.workspace(), task, base_of(runs), Layout(), lambda: True)
+            train(runs.workspace(), making(task).run, base_of(runs), Layout(), lambda: True)
     runs = runs.changed()
     runs.train()
 
@@ -131,7 +134,7 @@ def test_a_full_run_resumes_weights_that_are_stored_under_other_names(runs):
     task, _ = (whole := runs.elsewhere()).train()
     runs.do(runs.tasks.base())
     with pytest.raises(Stopped):
-        train(runs.workspace(), task, base_of(runs), Layout(), lambda: True)
+        train(runs.workspace(), making(task).run, base_of(runs), Layout(), lambda: True)
 
     runs.train()
 

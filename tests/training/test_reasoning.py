@@ -8,6 +8,7 @@ from palm_engine.core.errors import InputError
 from palm_engine.generation.stops import StopStrings
 from palm_engine.serving.defaults import request_defaults
 from palm_engine.spec import parse_spec
+from tests.tasks import making
 
 pytestmark = pytest.mark.slow
 
@@ -113,7 +114,7 @@ def test_vllms_rollouts_are_cut_where_the_stop_string_ends(runs, monkeypatch):
     runs.do(runs.tasks.base())
     workspace, task = runs.workspace(), runs.tasks.trained((1, 1))
     base = base_model(workspace, task.sources.model)
-    trainer = build_trainer(workspace, task, base, Layout(), workspace.scratch)
+    trainer = build_trainer(workspace, making(task).run, base, Layout(), workspace.scratch)
     late, kept, unstopped = base.tokenizer(["the sea and the sky", "the sea", "the sky"]).input_ids
     written = ([late, unstopped], [[-1.0] * len(late), [-1.0] * len(unstopped)], None)
     monkeypatch.setattr(GRPOTrainer, "_generate_single_turn", lambda *_: written)
