@@ -1,6 +1,7 @@
 """Ledgers and results of earlier releases, brought up to date as the plan reads them."""
 
 import re
+from collections.abc import Callable
 
 from palm_engine.records.ledger import Ledger
 from palm_engine.records.reports import Sources
@@ -29,6 +30,14 @@ def upgraded(ledger: Ledger, spec: PortfolioSpec, pin: PinSources) -> Ledger:
                 update = {"longrope_switch": int(found[1]), "warnings": [w for w in sources.warnings if w != warning]}
                 reports = {**reports, pin.id: sources.model_copy(update=update)}
     return ledger if reports is ledger.reports else ledger.model_copy(update={"reports": reports})
+
+
+def with_settings(ledger: Ledger, spec: PortfolioSpec, settings_of: Callable[[Sources], dict[str, str]]) -> Ledger:
+    """The first release recorded no settings, but its pins tell which files have changed."""
+    before = ledger.reports.get(first_release_pin_id(spec, ledger.refresh))
+    if ledger.settings or not isinstance(before, Sources):
+        return ledger
+    return ledger.model_copy(update={"settings": settings_of(before)})
 
 
 def with_search_renamed(ledger: Ledger, old: str, key: str, is_pending: bool) -> Ledger:

@@ -14,7 +14,7 @@ from palm_engine.policies import Base, Given, JointRun, JointSlice, Recipe, Refi
 from palm_engine.policies.trained import OfExperts
 from palm_engine.records.base import Part, Record
 from palm_engine.records.reports import Artifact, Names, Sources
-from palm_engine.tasks import AnyTask, Batch, Needs, PinSources, PolicyTask, Task
+from palm_engine.tasks import AnyTask, Needs, PinSources, PolicyTask, Task, TaskBatch
 
 
 class _Flat(Part):
@@ -70,7 +70,7 @@ def encode_task(task: Task) -> str:
         Artifact(format="full", stored=bool(policy), location=f"policies/{policy}/model" if policy else "")
         for policy in first.experts or []
     ]
-    flat = _Flat(id=task.id, kind=task.kind, batch=parts) if isinstance(task, Batch) else first
+    flat = _Flat(id=task.id, kind=task.kind, batch=parts) if isinstance(task, TaskBatch) else first
     envelope = _Envelope(
         id=first_release_id(task),
         kind="sources" if isinstance(task, PinSources) else first.origin or task.kind,
@@ -89,7 +89,7 @@ def decode_tasks(text: str) -> tuple[list[Task], bool]:
     if envelope.typed or envelope.task:
         flat = (envelope.task.batch or [envelope.task]) if envelope.task else []
         parts = envelope.typed or [_typed(each) for each in flat]
-        return [Batch.of([part.model_copy(update={"sources": envelope.sources}) for part in parts])], False
+        return [TaskBatch.of([part.model_copy(update={"sources": envelope.sources}) for part in parts])], False
     last = _Flat(
         id=envelope.id,
         kind={"sources": "pin", "base": "calibrate"}.get(envelope.kind, "evaluate"),

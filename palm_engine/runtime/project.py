@@ -5,14 +5,15 @@ import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
+from functools import partial
 from pathlib import Path
 
-from palm_engine.compat.ledgers import first_release_pin_id
+from palm_engine.compat.ledgers import with_settings
 from palm_engine.core.errors import InputWarning
 from palm_engine.plan import Plan, plan
 from palm_engine.plan.changes import settings_of
 from palm_engine.records.ledger import Ledger
-from palm_engine.records.reports import Measurement, Sources
+from palm_engine.records.reports import Measurement
 from palm_engine.runtime.performing import report_on
 from palm_engine.spec import Portfolio, load_manifest
 from palm_engine.store import DraftStore, Store
@@ -75,10 +76,7 @@ class Project:
         from palm_engine.inputs.pinning import pin_sources
 
         spec = self.portfolio.spec
-        before = ledger.reports.get(first_release_pin_id(spec, ledger.refresh))
-        if not ledger.settings and isinstance(before, Sources):
-            # The first release recorded no settings, but its pins tell which files have changed.
-            ledger = ledger.model_copy(update={"settings": settings_of(spec, before)})
+        ledger = with_settings(ledger, spec, partial(settings_of, spec))
         task = PinSources.of(spec, ledger.refresh)
         return ledger.finished(task.id, pin_sources(self._workspace, task.refresh))
 

@@ -3,7 +3,7 @@
 The operator reads these files, so they import SciPy and torch only inside the methods that need them.
 """
 
-from palm_engine.tasks.batch import Batch
+from palm_engine.tasks.batch import TaskBatch
 from palm_engine.tasks.evaluate import Calibrate, Evaluate
 from palm_engine.tasks.inventory import TakeInventory
 from palm_engine.tasks.make import Derive, Make, Train
@@ -14,6 +14,19 @@ from palm_engine.tasks.select import Select
 from palm_engine.tasks.task import AnyTask, Needs, PolicyTask, Task
 
 __all__ = [
-    "AnyTask", "Batch", "Calibrate", "Derive", "Evaluate", "Make", "Merge", "Needs", "PinSources", "PolicyTask",
-    "PrepareQuiz", "Select", "TakeInventory", "Task", "Train",
+    "AnyTask",
+    "Calibrate",
+    "Derive",
+    "Evaluate",
+    "Make",
+    "Merge",
+    "Needs",
+    "PinSources",
+    "PolicyTask",
+    "PrepareQuiz",
+    "Select",
+    "TakeInventory",
+    "Task",
+    "TaskBatch",
+    "Train",
 ]  # fmt: skip

@@ -8,7 +8,7 @@ from palm_engine.spec import PortfolioSpec
 from palm_engine.tasks.task import AnyTask, Task
 
 
-class Batch(Task):
+class TaskBatch(Task):
     tasks: list[AnyTask]
     """Without their sources, which are the batch's."""
 
@@ -45,4 +45,4 @@ def next_jobs(waiting: list[Task], free: int, size: int, alone: Collection[str] 
         batches += [[task] for task in waiting if task.kind == kind and task.id in alone]
     full = [batch for batch in batches if len(batch) == size]
     in_order = full + [[task] for task in single] + [batch for batch in batches if len(batch) < size]
-    return light + [Batch.of(batch) for batch in in_order[: max(0, free)]]
+    return light + [TaskBatch.of(batch) for batch in in_order[: max(0, free)]]

@@ -16,11 +16,11 @@ from datasets import Dataset
 from peft import PeftConfig
 from safetensors import safe_open
 from safetensors.torch import load_file
-from transformers import AutoConfig, TrainerCallback
+from transformers import TrainerCallback
 
+from palm_engine.compat.checkpoints import as_resumed
 from palm_engine.evaluation.calibration import Calibration, calibration_key
-from palm_engine.generation.models import FrozenBase, Source, is_wrapped, load_model
-from palm_engine.generation.policies import adapted_layers, names_text_only
+from palm_engine.generation.models import FrozenBase, load_model
 from palm_engine.generation.probing import probe_tokens
 from palm_engine.generation.sampling import diverged, training_decoding
 from palm_engine.generation.tokenizing import batch_of, drawn, training_prompts
@@ -89,7 +89,7 @@ def build_trainer(
     config.run_name = run.policy
     calibration = workspace.store.read(calibration_key(run.calibration), Calibration)
     assert calibration
-    layers, text_only = _as_resumed(resume(folder / "resumed"), base, training.method)
+    layers, text_only = as_resumed(resume(folder / "resumed"), base, training.method)
     model = _model_to_train(workspace, base, layout, text_only)
     model.generation_config.eos_token_id = base.stop_ids
     order = drawn(training.steps * training.prompts_per_step, len(questions), training.seed)
@@ -127,19 +127,6 @@ def _for_refining(workspace: Workspace) -> Workspace:
     training = spec.training.model_copy(update={"steps": spec.training.joint.refine_steps})
     jobs = spec.jobs.model_copy(update={"keep_last_checkpoint": False})
     return replace(workspace, spec=spec.model_copy(update={"training": training, "jobs": jobs}))
-
-
-def _as_resumed(checkpoint: str | None, base: FrozenBase, method: str) -> tuple[list[str] | None, bool]:
-    """The checkpoint's adapted layers, and whether it holds a wrapped text model without its wrapper.
-
-    Version 0.1 loaded some wrapped models that way, and adapted the vision towers of others.
-    """
-    if checkpoint is None or not is_wrapped(base.config):
-        return None, False
-    if method == "full":
-        return None, not is_wrapped(AutoConfig.from_pretrained(checkpoint, **base.source.options))
-    layers = adapted_layers(Source(checkpoint))
-    return layers, names_text_only(layers)
 
 
 def _model_to_train(workspace: Workspace, base: FrozenBase, layout: Layout, text_only: bool) -> Any:

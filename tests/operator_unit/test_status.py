@@ -9,7 +9,7 @@ from palm_engine.records.estimates import Bound, Estimates, Gain, Interval
 from palm_engine.records.reports import Failure
 from palm_operator.kube.events import events_between
 from palm_operator.kube.objects import Key, Problem
-from palm_operator.serving.rollout import Rollout
+from palm_operator.serving.rollout import ServingRollout
 from palm_operator.status.conditions import blocked, describe, status_of
 from palm_operator.status.metrics import Portfolios
 from palm_operator.status.steps import last_step, training_pods
@@ -30,7 +30,7 @@ def portfolio(status=None, generation=1):
 
 
 def status_for(progress, *children, spec=SPEC, waiting="", before=None, now=NOW):
-    return describe(portfolio(before), scene(*children, now=now), spec, progress, Rollout(waiting=waiting), 0)
+    return describe(portfolio(before), scene(*children, now=now), spec, progress, ServingRollout(waiting=waiting), 0)
 
 
 def holding(status):

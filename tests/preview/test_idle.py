@@ -9,7 +9,7 @@ from palm_engine.records.findings import Findings
 from palm_engine.spec.manifest import parse_portfolio
 from palm_engine.tasks.choosing import Evidence, PromptScores, choose
 from palm_operator.kube.events import events_between
-from palm_operator.serving.rollout import Rollout
+from palm_operator.serving.rollout import ServingRollout
 from palm_operator.status.conditions import describe, status_of
 from tests.manifests import make_spec, on_the_sphere, spec_document
 from tests.operator_unit.scenes import THREE, progress_before, scene
@@ -57,7 +57,7 @@ def test_only_runs_that_would_train_on_it_are_stopped():
 )
 def test_the_status_has_the_warning_before_any_run(version, phase, warned):
     spec, portfolio = spec_of(version), {"metadata": {"generation": 1}}
-    status = describe(portfolio, scene(), spec, progress_before(spec, "train", with_b_idle), Rollout(), 0)
+    status = describe(portfolio, scene(), spec, progress_before(spec, "train", with_b_idle), ServingRollout(), 0)
     assert status.phase == phase
     assert status.warnings[0].startswith(f"Calibration: {WARNING}")
     assert [event.reason for event in events_between(status_of(portfolio), status) if event.type == "Warning"] == warned

@@ -63,7 +63,6 @@ class Child:
 
     @property
     def is_light(self) -> bool:
-        """The first release called the pin task `sources`."""
         return self.task_type is not None and self.task_type.runs_on.is_light
 
     @property

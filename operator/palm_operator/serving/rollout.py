@@ -25,7 +25,7 @@ DRAIN_LIMIT_SECONDS = 300
 
 
 @dataclass(frozen=True)
-class Rollout:
+class ServingRollout:
     actions: list[Action] = field(default_factory=list)
     waiting: str = ""
     """What stands between here and Ready."""
@@ -39,10 +39,10 @@ class Rollout:
         return any(isinstance(action, Apply) for action in self.actions)
 
 
-def serving_actions(seen: Snapshot, spec: PortfolioSpec, outcome: Outcome | None, settings: Settings) -> Rollout:
+def serving_actions(seen: Snapshot, spec: PortfolioSpec, outcome: Outcome | None, settings: Settings) -> ServingRollout:
     children = [child for child in (*seen.deployments, *seen.others) if child.component in ("vllm", "router")]
     if not spec.serving.enabled:
-        return Rollout(remove(children))
+        return ServingRollout(remove(children))
     if outcome is None:
         # Whatever is routed goes on serving until a new portfolio is chosen.
         unrouted = [child for child in children if child.server and child.server not in routed_servers(seen)]
@@ -51,7 +51,7 @@ def serving_actions(seen: Snapshot, spec: PortfolioSpec, outcome: Outcome | None
         actions += chain(*succession.renames(seen, routed).values())
         if seen.routes:
             actions += _network_policy(seen, spec) + _router(seen, spec, settings, routed_keys(seen)) + _reloads(seen)
-        return Rollout(actions + restored_replicas(seen, spec.serving))
+        return ServingRollout(actions + restored_replicas(seen, spec.serving))
 
     owner, wanted = seen.owner, servers_for(spec, outcome)
     keys = {server.key for server in wanted}
@@ -99,7 +99,7 @@ def serving_actions(seen: Snapshot, spec: PortfolioSpec, outcome: Outcome | None
     # A URL's query may hold a key.
     endpoints |= {route.id: route.hosted.url.partition("?")[0] for route in routes.policies if route.hosted}
     warning = None if spec.serving.api_key_secret else routes.spending_warning("set serving.apiKeySecret")
-    return Rollout(actions + _reloads(seen), waiting, endpoints, warning and warning[0].upper() + warning[1:])
+    return ServingRollout(actions + _reloads(seen), waiting, endpoints, warning and warning[0].upper() + warning[1:])
 
 
 def answering_policies(seen: Snapshot) -> set[str]:

@@ -15,7 +15,13 @@ from palm_operator.kube.actions import Action
 from palm_operator.kube.events import FROM_CALIBRATION
 from palm_operator.kube.objects import CHANGED, Object, Problem, seconds, timestamp
 from palm_operator.kube.snapshot import Snapshot
-from palm_operator.serving.rollout import DRAIN_LIMIT_SECONDS, Rollout, answering_policies, is_available, silent_routers
+from palm_operator.serving.rollout import (
+    DRAIN_LIMIT_SECONDS,
+    ServingRollout,
+    answering_policies,
+    is_available,
+    silent_routers,
+)
 from palm_operator.serving.routers import asleep_policies, routes_digest
 from palm_operator.status.stalls import find_stall, find_wait, queued, untouched
 
@@ -44,7 +50,7 @@ def describe(
     seen: Snapshot,
     spec: PortfolioSpec,
     progress: Progress,
-    rollout: Rollout,
+    rollout: ServingRollout,
     gpu_seconds: float,
     refusal: Problem | None = None,
     actions: Iterable[Action] = (),
@@ -103,7 +109,7 @@ def blocked(portfolio: Object, problem: Problem, now: float, seen: Snapshot | No
     return previous.model_copy(update={**update, "conditions": _conditions(portfolio, verdicts, now)})
 
 
-def _phase(seen: Snapshot, spec: PortfolioSpec, progress: Progress, rollout: Rollout) -> tuple[Phase, str]:
+def _phase(seen: Snapshot, spec: PortfolioSpec, progress: Progress, rollout: ServingRollout) -> tuple[Phase, str]:
     if progress.outcome:
         if not spec.serving.enabled:
             return "Selected", f"{progress.message}; serving is off"
@@ -126,7 +132,7 @@ def _plan_failure(progress: Progress) -> Problem | None:
     )
 
 
-def _serving_stall(seen: Snapshot, before: Status, rollout: Rollout, deadline: float) -> Problem | None:
+def _serving_stall(seen: Snapshot, before: Status, rollout: ServingRollout, deadline: float) -> Problem | None:
     """The pods run, but the portfolio is not served."""
     # One answer that came too late is no stall.
     if (unreachable := _unreachable_router(seen)) and before.reason == unreachable.reason:
@@ -183,7 +189,7 @@ def _counts(seen: Snapshot, progress: Progress) -> RunCounts:
     )
 
 
-def _with_outcome(status: Status, outcome: Outcome, rollout: Rollout, seen: Snapshot) -> Status:
+def _with_outcome(status: Status, outcome: Outcome, rollout: ServingRollout, seen: Snapshot) -> Status:
     answering, asleep, endpoints = answering_policies(seen), asleep_policies(seen), rollout.endpoints
     warnings = [*filter(None, [rollout.warning]), *outcome.warnings]
     listed = {policy.id for policy in sorted(outcome.portfolio, key=lambda policy: -policy.share)[:_SURVIVORS_LISTED]}

@@ -11,9 +11,9 @@ import msgspec
 
 from palm_engine.serving.router.apis import APIS
 from palm_engine.serving.router.engine import EngineMonitor
-from palm_engine.serving.router.failures import Failure, failure_of_answer
+from palm_engine.serving.router.failures import UpstreamFailure, failure_of_answer
 from palm_engine.serving.router.policy_check import PolicyCheck
-from palm_engine.serving.router.upstream import Pool, Upstream, header_lines
+from palm_engine.serving.router.upstream import Connections, Upstream, header_lines
 from palm_engine.serving.routes import Route, Routes
 
 _UP_INTERVAL = 1.0
@@ -41,7 +41,7 @@ class Backend(ABC):
     tries = 3
     """How often one request may fail here."""
 
-    def __init__(self, pool: Pool) -> None:
+    def __init__(self, pool: Connections) -> None:
         self.pool = pool
         self.requests = 0
         self.last_used = monotonic()
@@ -75,7 +75,7 @@ class Backend(ABC):
         """What to send it for a caller's request with this path and these headers."""
 
     @abstractmethod
-    def failure_of(self, path: bytes, upstream: Upstream, body: bytes) -> Failure | None:
+    def failure_of(self, path: bytes, upstream: Upstream, body: bytes) -> UpstreamFailure | None:
         """For a whole answer that is no stream."""
 
     @abstractmethod
@@ -88,8 +88,8 @@ class Backend(ABC):
 
 class VllmBackend(Backend):
     def __init__(self, endpoint: str, on_change: Callable[[], None]) -> None:
-        super().__init__(Pool(endpoint))
-        self._probes, self._probed = Pool(endpoint), asyncio.Event()
+        super().__init__(Connections(endpoint))
+        self._probes, self._probed = Connections(endpoint), asyncio.Event()
         self.engine = EngineMonitor(self.pool, self._probes, self._engine_changed)
         self.policy_check = PolicyCheck(self._probes, self.engine, on_change)
         self._endpoint, self._on_change = endpoint, on_change
@@ -128,7 +128,7 @@ class VllmBackend(Backend):
     def request(self, path: bytes, headers: dict[bytes, bytes], body: bytes) -> bytes:
         return self.pool.post(path, b"" if _PASSED_ON.isdisjoint(headers) else header_lines(headers, _PASSED_ON), body)
 
-    def failure_of(self, path: bytes, upstream: Upstream, body: bytes) -> Failure | None:
+    def failure_of(self, path: bytes, upstream: Upstream, body: bytes) -> UpstreamFailure | None:
         return failure_of_answer(APIS[path].format, upstream.status, body)
 
     def probe_now(self) -> None:

@@ -5,7 +5,7 @@ from operator import mul
 
 from palm_engine.serving.router.fleet import Fleet
 from palm_engine.serving.router.interview import Quiz
-from palm_engine.serving.router.table import Choice
+from palm_engine.serving.router.table import Routing
 
 Document = dict[str, object]
 
@@ -25,7 +25,7 @@ def model_card(fleet: Fleet, name: str, created: int) -> Document:
     return {**card, "max_model_len": length, "policy": target.route.id, "policy_name": target.name}
 
 
-def route(fleet: Fleet, choice: Choice) -> Document:
+def route(fleet: Fleet, choice: Routing) -> Document:
     ranking = [_policy(fleet, policy, choice.preference) for policy in choice.order]
     preference = choice.preference and _by_objective(fleet, choice.preference)
     return {**ranking[0], "preference": preference, "alternatives": ranking[1:]}

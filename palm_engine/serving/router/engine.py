@@ -7,7 +7,7 @@ from time import monotonic
 
 from palm_engine.serving.liveness import QUESTION_SECONDS, one_token_request, progress_in
 from palm_engine.serving.router.failures import Cause, failure_of_answer
-from palm_engine.serving.router.upstream import Pool
+from palm_engine.serving.router.upstream import Connections
 
 # As parts of `frozen_seconds`, for how long an engine is without progress before each step.
 _TICK, _TEST_AFTER, _DOWN_AFTER, _RESEND_AFTER, _RESTART_AFTER = 1 / 30, 1 / 6, 1 / 3, 1, 2
@@ -16,7 +16,7 @@ _TICK, _TEST_AFTER, _DOWN_AFTER, _RESEND_AFTER, _RESTART_AFTER = 1 / 30, 1 / 6, 
 class EngineMonitor:
     """Tests the engine with a request for one token, when callers' requests fail or get nothing for a while."""
 
-    def __init__(self, requests: Pool, probes: Pool, on_change: Callable[[], None]) -> None:
+    def __init__(self, requests: Connections, probes: Connections, on_change: Callable[[], None]) -> None:
         self.frozen_seconds = 30.0
         self.model = ""
         """A name that the server lists."""

@@ -33,7 +33,7 @@ class Cause(Enum):
     """A hosted model's endpoint has nothing at this path."""
 
 
-class Failure(NamedTuple):
+class UpstreamFailure(NamedTuple):
     cause: Cause
     status: int
     body: bytes
@@ -68,31 +68,33 @@ class _Document(msgspec.Struct):
 _decode = msgspec.json.Decoder(_Document).decode
 
 
-def failure_of_answer(form: str, status: int, body: bytes) -> Failure | None:
+def failure_of_answer(form: str, status: int, body: bytes) -> UpstreamFailure | None:
     """For a whole answer that is no stream."""
     if status >= 400:
         return _failure(status, body, _read(body).error)
     if _NO_TOKENS[form] in body and _was_aborted(_read(body)):
-        return Failure(Cause.SERVER, 500, _ABORTED)
+        return UpstreamFailure(Cause.SERVER, 500, _ABORTED)
     return None
 
 
-def failure_of_hosted(status: int, kind: bytes, body: bytes) -> Failure | None:
+def failure_of_hosted(status: int, kind: bytes, body: bytes) -> UpstreamFailure | None:
     """The same for a hosted model, whose `kind` of content may be anything. Gateways put errors inside a 200."""
     error = _read(body).error if b'"error"' in body else None
     if status == 200 and error:
         status = error.code if isinstance(error.code, int) and 400 <= error.code < 600 else 502
     if status == 200:
         is_json = b"json" in kind and body.lstrip().startswith(b"{")
-        return None if is_json else Failure(Cause.ABSENT, 502, b"", "with something that is no JSON object")
+        return None if is_json else UpstreamFailure(Cause.ABSENT, 502, b"", "with something that is no JSON object")
     if status in (429, 529) or (status == 503 and error):
-        return Failure(Cause.OVERLOAD, status, body, error.message if error else f"status {status}")
+        return UpstreamFailure(Cause.OVERLOAD, status, body, error.message if error else f"status {status}")
     if status in (404, 405, 501) and not (error and error.param not in (None, "model")):
-        return Failure(Cause.NO_API, status, body)
-    return Failure(Cause.REQUEST if 400 <= status < 500 else Cause.ABSENT, status, body, f"with status {status}")
+        return UpstreamFailure(Cause.NO_API, status, body)
+    return UpstreamFailure(
+        Cause.REQUEST if 400 <= status < 500 else Cause.ABSENT, status, body, f"with status {status}"
+    )
 
 
-def start_of_stream(events: bytes) -> Failure | bool:
+def start_of_stream(events: bytes) -> UpstreamFailure | bool:
     """True once the stream holds part of the answer, and False while it holds only the events that announce one."""
     for event in events.split(b"\n\n")[:-1]:
         data = event.partition(b"data:")[2].strip()
@@ -100,7 +102,7 @@ def start_of_stream(events: bytes) -> Failure | bool:
         if error := document.error:
             return _failure(error.code if isinstance(error.code, int) and error.code >= 400 else 500, data, error)
         if _was_aborted(document.response or document):
-            return Failure(Cause.SERVER, 500, _ABORTED)
+            return UpstreamFailure(Cause.SERVER, 500, _ABORTED)
         if not (document.type in _OPENING_EVENTS or _names_only_the_role(document)):
             return True
     return False
@@ -111,7 +113,7 @@ def marks_of_failure(form: str) -> tuple[bytes, ...]:
     return _STREAM_FAILURES[form]
 
 
-def _failure(status: int, body: bytes, error: _Error | None) -> Failure:
+def _failure(status: int, body: bytes, error: _Error | None) -> UpstreamFailure:
     if status == 503 and error:
         # A proxy in between, such as a service mesh, writes no such JSON.
         cause = Cause.OVERLOAD
@@ -119,7 +121,7 @@ def _failure(status: int, body: bytes, error: _Error | None) -> Failure:
         cause = Cause.ABSENT
     else:
         cause = Cause.SERVER if status == 500 else Cause.REQUEST
-    return Failure(cause, status, body, error.message if error else "")
+    return UpstreamFailure(cause, status, body, error.message if error else "")
 
 
 def _read(data: bytes) -> _Document:

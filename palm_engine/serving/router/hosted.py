@@ -10,8 +10,8 @@ from time import monotonic
 from urllib.parse import quote, urlsplit
 
 from palm_engine.serving.router.backend import Backend
-from palm_engine.serving.router.failures import Cause, Failure, failure_of_hosted
-from palm_engine.serving.router.upstream import Pool, Upstream
+from palm_engine.serving.router.failures import Cause, UpstreamFailure, failure_of_hosted
+from palm_engine.serving.router.upstream import Connections, Upstream
 from palm_engine.serving.routes import Hosted, Route, Routes
 
 KeyReader = Callable[[str], bytes]
@@ -36,7 +36,7 @@ class HostedBackend(Backend):
 
     def __init__(self, hosted: Hosted, read_key: KeyReader, on_change: Callable[[], None]) -> None:
         url = urlsplit(hosted.url)
-        super().__init__(Pool(hosted.url, _CONNECT_SECONDS, _IDLE_SECONDS))
+        super().__init__(Connections(hosted.url, _CONNECT_SECONDS, _IDLE_SECONDS))
         self.host = url.netloc
         self.problem = f"{self.host} has not been asked yet"
         """Empty while it can answer."""
@@ -68,7 +68,7 @@ class HostedBackend(Backend):
             lines += b"x-api-key: %b\r\n" % self._key if self._key else b""
         return self.pool.post(self._target(path), lines, body)
 
-    def failure_of(self, path: bytes, upstream: Upstream, body: bytes) -> Failure | None:
+    def failure_of(self, path: bytes, upstream: Upstream, body: bytes) -> UpstreamFailure | None:
         if self._key and upstream.status != 200:
             body = body.replace(self._key, b"[key]")
         failure = failure_of_hosted(upstream.status, upstream.headers.get(b"content-type", b""), body)

@@ -7,7 +7,7 @@ from collections.abc import Callable, Collection, Iterable
 
 from palm_engine.records.probe import Probe
 from palm_engine.serving.router.engine import EngineMonitor
-from palm_engine.serving.router.upstream import Pool
+from palm_engine.serving.router.upstream import Connections
 from palm_engine.serving.routes import Route
 
 # A probe waits its turn behind callers' requests.
@@ -17,7 +17,7 @@ _log = logging.getLogger(__name__)
 
 
 class PolicyCheck:
-    def __init__(self, pool: Pool, engine: EngineMonitor, on_change: Callable[[], None]) -> None:
+    def __init__(self, pool: Connections, engine: EngineMonitor, on_change: Callable[[], None]) -> None:
         self.problems: dict[str, str] = {}
         """By policy, how vLLM's answer to its probe is wrong."""
         self.setback = ""

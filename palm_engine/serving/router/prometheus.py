@@ -15,7 +15,7 @@ from prometheus_client import CollectorRegistry, Metric, ProcessCollector, gener
 from prometheus_client.registry import Collector
 
 from palm_engine.serving.router.fleet import Fleet
-from palm_engine.serving.router.table import Choice, Source
+from palm_engine.serving.router.table import Routing, Source
 
 _SECONDS = (0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1.0, 2.5, 5.0, 10.0, 20.0, 40.0, 80.0, 160.0, 320.0, 640.0)
 _SHARES = tuple(tenth / 10 for tenth in range(1, 11))
@@ -62,7 +62,7 @@ class Metrics(Collector):
         self._registry.register(self)
         ProcessCollector(registry=self._registry)
 
-    def chosen(self, choice: Choice) -> None:
+    def chosen(self, choice: Routing) -> None:
         self._sources[choice.source] += 1
         # The default is no caller's preference.
         if (preference := choice.preference) is None or choice.source == "default":

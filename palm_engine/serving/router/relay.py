@@ -14,7 +14,7 @@ from palm_engine.serving.router.downstream import JSON, Client, Request
 from palm_engine.serving.router.failures import (
     LONGEST_MARK,
     Cause,
-    Failure,
+    UpstreamFailure,
     marks_of_failure,
     start_of_stream,
 )
@@ -22,7 +22,7 @@ from palm_engine.serving.router.fleet import Fleet, Target
 from palm_engine.serving.router.payload import read_payload
 from palm_engine.serving.router.prometheus import Metrics
 from palm_engine.serving.router.refusal import Refusal
-from palm_engine.serving.router.table import Choice
+from palm_engine.serving.router.table import Routing
 from palm_engine.serving.router.upstream import Upstream, header_lines
 from palm_engine.serving.router.waiting import decide
 from palm_engine.serving.routes import BASE_NAME
@@ -62,7 +62,7 @@ class Relay:
         self._upstream: Upstream | None = None
         self._task: asyncio.Task[None] | None = None
         self._failed_on: tuple[Target, ...] = ()
-        self._server_errors: tuple[tuple[Target, Failure], ...] = ()
+        self._server_errors: tuple[tuple[Target, UpstreamFailure], ...] = ()
         self._waiting_since: float | None = None
         self._causes: dict[str, str] = {}
         """By policy, why this request failed there."""
@@ -86,7 +86,7 @@ class Relay:
         else:
             self._task = asyncio.create_task(self._wait_for_a_policy())
 
-    def _choose(self) -> Choice:
+    def _choose(self) -> Routing:
         choice, targets = self._fleet.table.choose(*self._requested), self._fleet.targets
         if self._api.has_conversation or not self._api.generates:
             return choice
@@ -139,7 +139,9 @@ class Relay:
             found = last and (target.backend.failure_of(self._request.path, upstream, data) or True)
         if found is True:
             return self._begin(upstream, data, last, is_stream)
-        if isinstance(found, Failure) and (is_stream or target.route.hosted or found.cause is not Cause.REQUEST):
+        if isinstance(found, UpstreamFailure) and (
+            is_stream or target.route.hosted or found.cause is not Cause.REQUEST
+        ):
             return self._failed(upstream, found)
         if last or len(data) > _MAX_HELD_BYTES:
             return self._begin(upstream, data, last, is_stream)
@@ -185,7 +187,7 @@ class Relay:
                 self._count(policy, self._status)
         self._client.send(head, data, last)
 
-    def _failed(self, upstream: Upstream, failure: Failure) -> None:
+    def _failed(self, upstream: Upstream, failure: UpstreamFailure) -> None:
         """Before anything was sent to the caller."""
         # Through a Service, a new connection may lead to a pod that does better.
         upstream.close()
@@ -210,7 +212,7 @@ class Relay:
         self._task = asyncio.create_task(self._find_the_cause(target, backend, failure))
         return None
 
-    async def _find_the_cause(self, target: Target, backend: VllmBackend, failure: Failure) -> None:
+    async def _find_the_cause(self, target: Target, backend: VllmBackend, failure: UpstreamFailure) -> None:
         """A 500 is the request's own if it comes twice from an engine that works for others."""
         self._waiting_since = self._waiting_since or monotonic()
         with suppress(TimeoutError):
@@ -326,7 +328,7 @@ class Relay:
         self._metrics.fallbacks[wanted, policy] += 1
         return target.headers + f"x-palm-fallback-from: {wanted}\r\n".encode()
 
-    def _pass_on_failure(self, target: Target, failure: Failure) -> None:
+    def _pass_on_failure(self, target: Target, failure: UpstreamFailure) -> None:
         self._count(target.route.id, failure.status)
         kind = JSON if failure.body.startswith(b"{") else b"content-type: text/plain\r\n"
         self._client.respond(failure.status, self._policy_headers(target) + kind, failure.body)

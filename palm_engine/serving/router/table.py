@@ -18,7 +18,7 @@ _SEPARATOR = re.compile(r"[,; ]|\+(?![0-9.])")
 Source = Literal["default", "profile", "stated", "policy"]
 
 
-class Choice(NamedTuple):
+class Routing(NamedTuple):
     order: tuple[str, ...]
     """Every survivor's id: the one that should answer, then its fall-backs."""
     preference: tuple[float, ...] | None
@@ -42,9 +42,9 @@ class Table:
             routes.name.lower(): self._default,
             **{name.lower(): self._ranked(preference, "profile") for name, preference in routes.profiles.items()},
         }
-        self._remembered: dict[str, Choice] = {}
+        self._remembered: dict[str, Routing] = {}
 
-    def choose(self, requested: object, param: str) -> Choice:
+    def choose(self, requested: object, param: str) -> Routing:
         """`requested` is a name, `name=number,...`, a mapping of the same, or None. `param` says where it came from."""
         if isinstance(requested, str):
             if (choice := self._remembered.get(requested)) is None:
@@ -59,7 +59,7 @@ class Table:
             return self._from_pairs(requested.items(), param)
         raise self._refusal("expected a name, or a number for each objective by its name", param)
 
-    def _from_text(self, text: str, param: str) -> Choice:
+    def _from_text(self, text: str, param: str) -> Routing:
         if len(text) > _MAX_TEXT:
             raise self._refusal(f"over {_MAX_TEXT} characters", param)
         if "=" in text:
@@ -71,7 +71,7 @@ class Table:
             raise self._refusal(f"{text!r:.80} is none of {known}", param, "model_not_found")
         return self._named.get(name, self._default)
 
-    def _from_pairs(self, pairs: Iterable[tuple[str, object]], param: str) -> Choice:
+    def _from_pairs(self, pairs: Iterable[tuple[str, object]], param: str) -> Routing:
         given: dict[int, float] = {}
         for name, value in pairs:
             column = self._columns.get(name.strip().lower())
@@ -87,15 +87,15 @@ class Table:
             raise self._refusal("at least one objective needs a number above 0", param)
         return self._ranked([given.get(column, 0.0) for column in range(len(self._columns))], "stated")
 
-    def _ranked(self, shares: list[float], source: Source) -> Choice:
+    def _ranked(self, shares: list[float], source: Source) -> Routing:
         preference, scaled = normalized(shares), self._scaled
         order = sorted(scaled, key=lambda policy: -sum(map(mul, preference, scaled[policy])))
-        return Choice(tuple(order), tuple(preference), source)
+        return Routing(tuple(order), tuple(preference), source)
 
-    def _nearest(self, named: str) -> Choice:
+    def _nearest(self, named: str) -> Routing:
         scaled = self._scaled
         order = sorted(scaled, key=lambda policy: (policy != named, math.dist(scaled[policy], scaled[named])))
-        return Choice(tuple(order), None, "policy")
+        return Routing(tuple(order), None, "policy")
 
     def _refusal(self, problem: str, param: str, code: str = "invalid_preference") -> Refusal:
         names = self.routes.objectives

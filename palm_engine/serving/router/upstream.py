@@ -61,7 +61,7 @@ class _WholeAnswer:
         self.ended.set()
 
 
-class Pool:
+class Connections:
     def __init__(
         self, url: str, connect_seconds: float = _CONNECT_SECONDS, idle_seconds: float = _IDLE_SECONDS
     ) -> None:
@@ -105,7 +105,7 @@ class Pool:
 class Upstream(asyncio.Protocol):
     _transport: asyncio.Transport
 
-    def __init__(self, pool: Pool) -> None:
+    def __init__(self, pool: Connections) -> None:
         self.status = 0
         self.headers: dict[bytes, bytes] = {}
         self.last_heard = monotonic()
@@ -130,7 +130,7 @@ class Upstream(asyncio.Protocol):
         return self._transport.write(message)
 
     async def fetch(self, path: bytes, seconds: float, body: bytes | None, headers: bytes = b"") -> tuple[int, bytes]:
-        """As `Pool.fetch`. It closes this connection."""
+        """As `Connections.fetch`. It closes this connection."""
         answer, headers = _WholeAnswer(), headers + b"connection: close\r\n"
         get = b"GET %b HTTP/1.1\r\n%b%b\r\n" % (path, self._pool.host_header, headers)
         try:
