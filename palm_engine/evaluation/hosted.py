@@ -49,8 +49,14 @@ class HostedAnswerer:
         self.answers: list[Answer] = []
 
     def accepted_fields(self) -> dict[str, Any]:
-        fields = {"temperature": self._temperature, **({"top_p": self._top_p} if self._top_p < 1 else {}), **self._stop}
-        return {name: value for name, value in fields.items() if name not in self._kept.refused}
+        fields: dict[str, Any] = {
+            "temperature": self._temperature,
+            **({"top_p": self._top_p} if self._top_p < 1 else {}),
+            **self._stop,
+        }
+        refused = self._kept.refused
+        fields |= {"max_completion_tokens": self._max_tokens} if "max_tokens" in refused else {}
+        return {name: value for name, value in fields.items() if name not in refused}
 
     def answer(
         self, prompts: Sequence[Prompt], seeds: Sequence[Sequence[int]], progress: Callable[[int], None]

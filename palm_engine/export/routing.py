@@ -34,10 +34,9 @@ def routing_table(name: str, spec: PortfolioSpec, outcome: Outcome, folders: Map
 def hosted_endpoint(spec: PortfolioSpec, policy: Policy) -> dict[str, Any]:
     """Where a hosted policy was asked, and with which fields."""
     endpoint = Endpoint.model_validate(policy.endpoint)
-    length = (
-        {} if "max_completion_tokens" in endpoint.options else {"max_tokens": evaluated_request(spec)["max_tokens"]}
-    )
-    fields = length | policy.measurement.request_fields | endpoint.options
+    fields = policy.measurement.request_fields | endpoint.options
+    if not fields.get("max_completion_tokens"):
+        fields = {"max_tokens": evaluated_request(spec)["max_tokens"]} | fields
     request = {name: value for name, value in fields.items() if value is not None}
     return {"url": endpoint.url, "model": endpoint.model, "request": request}
 

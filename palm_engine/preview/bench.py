@@ -128,7 +128,7 @@ class Bench:
         import_trl_without_vllm()
         self._start_seconds += time.monotonic() - started
         training = spec.training.model_copy(update={"steps": steps})
-        jobs = spec.jobs.model_copy(update={"keep_last_checkpoint": False})
+        jobs = spec.jobs.model_copy(update={"keep_last_checkpoint": False, "report_to": []})
         short = replace(self._workspace, spec=spec.model_copy(update={"training": training, "jobs": jobs}))
         # Rewards that are told the number of steps are loaded anew for it, which no real run waits for.
         load_rewards(short, sources)

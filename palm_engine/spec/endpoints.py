@@ -48,6 +48,6 @@ def secret_variable(secret: SecretKey) -> str:
     ('PALM_SECRET_MY_KEY', 'PALM_SECRET_LLMS__OPEN_AI')
     """
     parts = [secret.name] if secret.key == "token" else [secret.name, secret.key]
-    if not _PLAIN_NAME.fullmatch(secret.name):
-        parts.append(digest(secret.name)[:6])
+    if not all(map(_PLAIN_NAME.fullmatch, parts)):
+        parts.append(digest(parts)[:6])
     return "PALM_SECRET_" + re.sub(r"[^A-Za-z0-9]", "_", "__".join(parts)).upper()

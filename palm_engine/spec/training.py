@@ -46,8 +46,8 @@ _JOINT_NEEDS_LORA = Rule(
 
 
 class Training(Section):
-    """What a training run does. Changing anything here except `oracle` and `joint` retrains the policies; with more
-    `steps` and a constant schedule, they resume from where they ended."""
+    """What a training run does. Changing anything here except `oracle`, `joint` and `idleObjectives` retrains the
+    policies; with more `steps` and a constant schedule, they resume from where they ended."""
 
     affects = Affects.SCALE | Affects.RUNS
 

@@ -137,6 +137,7 @@ def test_answers_that_are_not_what_was_asked_for_are_counted_even_when_read_from
 
 def test_no_two_secrets_share_a_variable():
     secrets = [("a-b", "token"), ("a.b", "token"), ("a--b", "token"), ("a", "b"), ("a-b", "c"), ("a", "b-c")]
+    secrets += [("a", "b_c"), ("a", "B_C"), ("a", "b.c")]
     names = [secret_variable(SecretKey(name=name, key=key)) for name, key in secrets]
     assert len(set(names)) == len(names)
     assert (names[0], names[3]) == ("PALM_SECRET_A_B", "PALM_SECRET_A__B")

@@ -8,6 +8,8 @@ from pathlib import Path
 import pytest
 
 from palm_engine.cli import main
+from palm_engine.runtime import finished
+from palm_engine.serving.routes import routes_for
 from tests.hosted.scripted import error, reply, scripted
 
 pytestmark = pytest.mark.slow
@@ -94,3 +96,18 @@ def test_a_missing_key_is_named_before_anything_is_asked(server, tmp_path, capsy
     assert main(["run", str(copy_of_the_example(tmp_path, server.url))]) == 2
     assert "spec.policies[0]: endpoint.tokenSecret: PALM_SECRET_LLM_KEY must hold" in capsys.readouterr().err
     assert server.requests == []
+
+
+def test_an_endpoint_is_served_with_the_settings_that_it_accepted(server, tmp_path):
+    def as_a_reasoning_model(body):
+        if "max_tokens" in body:
+            return error(400, "Unsupported parameter: 'max_tokens'. Use 'max_completion_tokens' instead.")
+        return error(400, "Unsupported value: 'temperature'") if "temperature" in body else as_told(body)
+
+    server.answer = as_a_reasoning_model
+    manifest = copy_of_the_example(tmp_path, server.url)
+    assert main(["run", str(manifest)]) == 0
+
+    done = finished.load(manifest, None)
+    for route in routes_for("hosted", done.portfolio.spec, done.outcome, {}).policies:
+        assert (route.hosted.wants_max_completion_tokens, route.hosted.request_defaults) == (True, {})

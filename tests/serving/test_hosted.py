@@ -179,3 +179,16 @@ def test_it_never_sleeps(idle_rig, provider):
     rig = start(idle_rig, provider, routes={"scale_to_zero": ScaleToZero(idle_seconds=0.01, wake_seconds=1)})
     eventually(lambda: rig.status()["idle"] == ["even", "terse"])
     assert rig.ask("kind").headers["x-palm-policy"] == "kind"
+
+
+def test_a_request_that_a_gateway_drops_on_a_reused_connection_is_not_sent_again(idle_rig, provider, monkeypatch):
+    monkeypatch.setattr(hosted, "_STALE_SECONDS", 0)
+
+    async def drop(request):
+        request.transport.close()
+        return web.Response()
+
+    rig = start(idle_rig, provider)
+    assert rig.ask("kind").headers["x-palm-policy"] == "kind"
+    provider.behave = drop
+    assert (rig.ask("kind").headers["x-palm-fallback-from"], len(provider.requests)) == ("kind", 2)

@@ -24,6 +24,8 @@ _RECHECK_SECONDS = 5.0
 _CHECK_SECONDS = 10.0
 # A new connection costs several round trips over the internet.
 _CONNECT_SECONDS, _IDLE_SECONDS = 10, 30
+# A round trip. After that, the provider had the request when it closed the connection, and may charge for it.
+_STALE_SECONDS = 0.3
 
 _log = logging.getLogger(__name__)
 
@@ -36,7 +38,7 @@ class HostedBackend(Backend):
 
     def __init__(self, hosted: Hosted, read_key: KeyReader, on_change: Callable[[], None]) -> None:
         url = urlsplit(hosted.url)
-        super().__init__(Connections(hosted.url, _CONNECT_SECONDS, _IDLE_SECONDS))
+        super().__init__(Connections(hosted.url, _CONNECT_SECONDS, _IDLE_SECONDS, _STALE_SECONDS))
         self.host = url.netloc
         self.problem = f"{self.host} has not been asked yet"
         """Empty while it can answer."""

@@ -63,8 +63,14 @@ class _WholeAnswer:
 
 class Connections:
     def __init__(
-        self, url: str, connect_seconds: float = _CONNECT_SECONDS, idle_seconds: float = _IDLE_SECONDS
+        self,
+        url: str,
+        connect_seconds: float = _CONNECT_SECONDS,
+        idle_seconds: float = _IDLE_SECONDS,
+        stale_seconds: float = math.inf,
     ) -> None:
+        """A reused connection that ends later than `stale_seconds` after a request did not merely cross it."""
+        self.stale_seconds = stale_seconds
         parts = urlsplit(url)
         self.host_header = b"host: %b\r\n" % parts.netloc.encode("idna")
         self.idle: deque[Upstream] = deque()
@@ -178,7 +184,8 @@ class Upstream(asyncio.Protocol):
         if self.status and not framed and exc is None:
             receiver.received(self, b"", True)
         else:
-            receiver.broken(self._reusable and not self._answered)
+            is_soon = monotonic() - self.last_heard < self._pool.stale_seconds
+            receiver.broken(self._reusable and not self._answered and is_soon)
 
     def data_received(self, data: bytes) -> None:
         receiver, parts = self._receiver, self._parts
