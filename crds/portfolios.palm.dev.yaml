@@ -729,8 +729,8 @@ spec:
                 default: {}
               training:
                 type: object
-                description: What a training run does. Changing anything here except `oracle` and `joint` retrains the policies;
-                  with more `steps` and a constant schedule, they resume from where they ended.
+                description: What a training run does. Changing anything here except `oracle`, `joint` and `idleObjectives`
+                  retrains the policies; with more `steps` and a constant schedule, they resume from where they ended.
                 properties:
                   oracle:
                     enum:
@@ -3007,8 +3007,8 @@ spec:
                 default: {}
               training:
                 type: object
-                description: What a training run does. Changing anything here except `oracle` and `joint` retrains the policies;
-                  with more `steps` and a constant schedule, they resume from where they ended.
+                description: What a training run does. Changing anything here except `oracle`, `joint` and `idleObjectives`
+                  retrains the policies; with more `steps` and a constant schedule, they resume from where they ended.
                 properties:
                   oracle:
                     enum:

@@ -68,6 +68,11 @@ class _Files:
                 "those have the same weights, its scores are not its own: merge it into its own base model (palm "
                 "export --merged, or PEFT's merge_and_unload) and give that."
             )
+        if self._json(model, BASE_PIN_FILE) and not (spec.prompts.evaluation or spec.prompts.holdout_share):
+            yield (
+                f"{model.name} was trained by PALM, and a hold-out by count changes when prompts are added, so it may "
+                "be evaluated on prompts that it was trained on. Give new prompts as prompts.evaluation."
+            )
         own, bases = self._template(model), [spec.prompts.chat_template, self._template(spec.model)]
         # An export's template starts with the defaults of its variables.
         if own and any(bases) and not any(each and _without_defaults(own) == _without_defaults(each) for each in bases):

@@ -12,7 +12,7 @@ from types import ModuleType
 
 from palm_engine.core.errors import InputError
 from palm_engine.inputs.fingerprints import digest_of, memory_key
-from palm_engine.records.base import Record
+from palm_engine.records.base import Part, Record
 from palm_engine.rewards.imports import Module, find_module, is_shipped, reachable
 from palm_engine.rewards.neighbours import forget, importing_from, own_path
 from palm_engine.spec import PythonReward
@@ -24,9 +24,20 @@ CONFIG_MAPS = Path("/palm/rewards")
 _imported: dict[Path, str] = {}
 
 
-class _FirstSeen(Record):
+class _State(Part):
+    name: str
+    near: str
+    """A hash of the main file and of the modules that are found from its own folder."""
+    further: dict[str, str]
+    """The hash of each other module that was ever found with those."""
+
+
+class _Seen(Record):
+    """What a store has seen of one main file. That cannot be found out again, so it is not in `pins/`."""
+
     digest: str
-    """The state of the code that is named after its main file alone; empty if none is."""
+    """The `near` that earlier releases named after the main file alone; empty if they named none."""
+    states: tuple[_State, ...] = ()
 
 
 @dataclass(frozen=True)
@@ -40,6 +51,8 @@ class Code:
     """Where its neighbours are imported from: its own folder, the manifest's and the current one."""
     others: dict[str, tuple[Path, str]]
     """The file and the hash of each of the user's other modules that it can reach."""
+    near: frozenset[str]
+    """Those of them that are found from its own folder."""
 
     @property
     def files(self) -> list[Path]:
@@ -48,15 +61,27 @@ class Code:
     def digest(self, store: Store) -> str:
         """A name for this state of all of the code.
 
-        Earlier releases named runs after the hash of `file` alone. So that they are found, the first state that a
-        store with runs sees keeps that name. Which state that was cannot be found out again, so it is not in `pins/`.
+        Which further modules are found depends on the current folder, so a state keeps its name while those that
+        were found both times are the same.
         """
-        alone, whole = _hash(self.content), self._whole(self.others)
-        key = f"reward-code/{digest_of(alone, self.function)}.json"
-        if (first := store.read(key, _FirstSeen)) is None:
-            first = self._first_seen(store)
-            store.write(key, first)
-        return alone if first.digest == whole else whole
+        near = self._whole({name: self.others[name] for name in self.near})
+        further = {name: content for name, (_, content) in self.others.items() if name not in self.near}
+        key = f"reward-code/{digest_of(_hash(self.content), self.function)}.json"
+        seen = store.read(key, _Seen) or self._first_seen(store, near)
+        alike = [state for state in seen.states if state.near == near]
+        state = next((each for each in reversed(alike) if further | each.further == each.further | further), None)
+        if state and further.keys() <= state.further.keys():
+            return state.name
+        if state:
+            name, further = state.name, state.further | further
+        elif seen.digest and not alike:
+            # As earlier releases named it, which looked in the reward's own folder only.
+            name = _hash(self.content) if seen.digest == near else near
+        else:
+            name = self._whole(self.others)
+        states = (*(each for each in seen.states if each != state), _State(name=name, near=near, further=further))
+        store.write(key, seen.model_copy(update={"states": states}))
+        return name
 
     def in_force(self) -> AbstractContextManager[None]:
         """Whatever runs the user's code does so within this."""
@@ -77,14 +102,11 @@ class Code:
     def _whole(self, others: dict[str, tuple[Path, str]]) -> str:
         return digest_of(_hash(self.content), {name: content for name, (_, content) in others.items()})
 
-    def _first_seen(self, store: Store) -> _FirstSeen:
-        now = _FirstSeen(digest=self._whole(self.others))
-        if pinned := store.read(memory_key("code", _hash(self.content), self.function), _FirstSeen):
-            # The release that wrote this looked for neighbours in the reward's own folder only.
-            entry = find_module(self.module, [*own_path(), self.folders[0]]) or Module("", self.file)
-            return now if pinned.digest == self._whole(_others(entry, self.folders[:1])) else pinned
+    def _first_seen(self, store: Store, near: str) -> _Seen:
+        if pinned := store.read(memory_key("code", _hash(self.content), self.function), _Seen):
+            return pinned
         has_runs = any(store.names(folder) for folder in ("calibrations", "results", "policies"))
-        return now if has_runs or not self.others else _FirstSeen(digest="")
+        return _Seen(digest=near if has_runs or not self.others else "")
 
     def _name_for_file(self) -> str:
         """Its own if that leads to it, since a spawned process imports it by name. Otherwise one that shadows none."""
@@ -128,7 +150,9 @@ def find_code(reward: PythonReward, root: Path) -> Code:
             f"python.function: no module {place!r} is installed; install it, or name a file as file.py:function"
         )
     folders = tuple(dict.fromkeys([folder, *further]))
-    return Code(function, entry.name, entry.file, entry.file.read_bytes(), folders, _others(entry, folders))
+    others = _others(entry, folders)
+    near = frozenset(_others(entry, folders[:1]).keys() & others.keys())
+    return Code(function, entry.name, entry.file, entry.file.read_bytes(), folders, others, near)
 
 
 def _others(entry: Module, folders: tuple[str, ...]) -> dict[str, tuple[Path, str]]:

@@ -150,3 +150,12 @@ def test_a_given_models_own_template_is_not_dropped_in_silence(tmp_path, validat
 
     assert ("set spec.policies[].system" in validate(**sections)[1]) == is_dropped
     assert ("chat template of its own" in " ".join(pinned(tmp_path, **sections).warnings)) == is_dropped
+
+
+@pytest.mark.parametrize(("share", "warns"), [(0, True), (0.3, False)])
+def test_an_export_may_have_been_trained_on_a_hold_out_by_count(tmp_path, share, warns):
+    save_model(tmp_path / "model")
+    save_adapter(tmp_path / "given", "model")
+    (tmp_path / "given" / BASE_PIN_FILE).write_text(json.dumps({"digest": pinned(tmp_path).model.digest}))
+    found = pinned(tmp_path, prompts=spec_document()["prompts"] | {"holdoutShare": share}, **GIVEN).warnings
+    assert any("prompts that it was trained on" in warning for warning in found) == warns

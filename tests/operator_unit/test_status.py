@@ -71,7 +71,7 @@ def test_the_bound_and_the_gains_are_in_the_status_and_the_metrics():
         return status, generate_latest(series).decode().replace('namespace="n",portfolio="p"', "")
 
     gain = Gain(*(Interval(value, value - 0.25, value + 0.25) for value in (0, 0.5, 1)))
-    estimates = Estimates(Bound(0.1201, 200, target=0.1, prompts_needed=400), gain, gain, "middle")
+    estimates = Estimates(Bound(0.1201, 200, target=0.1, prompts_needed=400), gain, gain, "middle", over_untrained=gain)
     status, text = shown(estimates)
     assert (status.bound, status.gaps.delta_bound, status.gaps.prompts_needed) == ("0.121", 0.1201, 400)
     assert (status.gains.over_base.average.low, status.gains.best_single) == (0.25, "middle")

@@ -103,7 +103,10 @@ def test_the_second_releases_note_of_which_state_that_was_still_counts(tmp_path)
     alone, helper = (hashlib.sha256(text.encode()).hexdigest()[:32] for text in (entry, "a = 1"))
     note = json.dumps({"digest": digest_of(alone, {"acme_util": helper})})
     write(tmp_path / "store", {memory_key("code", alone, "score"): note})
-    assert digest(tmp_path, "a/mine.py:score") != alone
+    # That release's name for a later state.
+    assert digest(tmp_path, "a/mine.py:score") == digest_of(
+        alone, {"acme_util": hashlib.sha256(b"a = 2").hexdigest()[:32]}
+    )
     write(tmp_path, {"a/acme_util.py": "a = 1"})
     shutil.rmtree(tmp_path / "store/reward-code")
     assert digest(tmp_path, "a/mine.py:score") == alone
@@ -159,6 +162,21 @@ def test_two_rewards_each_keep_their_own_neighbour_of_one_name(tmp_path, code, n
         write(tmp_path / folder, {"mine.py": code, neighbour: counting})
     rewards = [load(tmp_path, python={"function": f"{folder}/mine.py:score"}) for folder in "ab"]
     assert [reward(batch_of("x")) for reward in rewards * 2] == [[10], [20], [11], [21]]
+
+
+@pytest.mark.parametrize("folders", [("", "manifests"), ("manifests", "")])
+def test_the_current_folder_renames_nothing_and_an_edit_there_does(tmp_path, monkeypatch, folders):
+    write(tmp_path, {"manifests/mine.py": "from acme_util import score", "acme_util.py": SCORES.format(1)})
+
+    def from_folder(name):
+        monkeypatch.chdir(tmp_path / name)
+        return digest(tmp_path / "manifests", "mine.py:score")
+
+    (first,) = set(map(from_folder, folders))
+    write(tmp_path, {"acme_util.py": SCORES.format(2)})
+    assert from_folder("") != first
+    write(tmp_path, {"acme_util.py": SCORES.format(1)})
+    assert from_folder("") == first
 
 
 def test_a_module_in_the_current_folder_is_found_last_and_tracked(tmp_path, monkeypatch):
