@@ -32,6 +32,8 @@ _READY_SECONDS = 600
 _STOP_SECONDS = 10
 # vLLM logs this on SIGTERM and SIGINT, and then ends with code 0, as it also does when its engine has died.
 _SIGNALLED = b"API server: shutdown triggered"
+# A VLLM_LOGGING_LEVEL can hide that. Uvicorn's line stays, and a dead engine logs an error before it.
+_SHUTTING_DOWN, _ERROR = b"INFO:     Shutting down", b"ERROR"
 
 
 @dataclass
@@ -61,7 +63,8 @@ class _Vllm:
     def was_signalled(self) -> bool:
         with suppress(OSError), self.log.open("rb") as log:
             log.seek(self.log_start)
-            return any(_SIGNALLED in line for line in log)
+            found = {sign for line in log for sign in (_SIGNALLED, _SHUTTING_DOWN, _ERROR) if sign in line}
+            return _SIGNALLED in found or found == {_SHUTTING_DOWN}
         return False
 
     def why_it_stopped(self) -> str:

@@ -115,7 +115,8 @@ def test_each_route_is_answered_by_its_own_weights_in_both_modes_and_between_the
         for preference, policy in expected.items():
             assert who_answered(client, preference, root, models) == (policy, [policy])
 
-    with palm_serve(root / "portfolio.yaml") as served:
+    # Importing TRL sets this too, so without it the test would depend on those before it.
+    with palm_serve(root / "portfolio.yaml", env=os.environ | {"VLLM_LOGGING_LEVEL": "ERROR"}) as served:
         client = client_for(served.url())
         assert served.said.count("Starting vLLM") == 2
         names = {"mostly-a", "mostly-b"}
