@@ -20,6 +20,7 @@ from palm_engine.evaluation.stored_scores import (
     store_whole,
     stored_responses,
 )
+from palm_engine.generation.seeds import Purpose
 from palm_engine.inputs.prompts import Prompt
 from palm_engine.records.findings import Findings
 from palm_engine.records.reports import Measurement, Names, Response, Responses, Sources
@@ -29,8 +30,6 @@ from palm_engine.store.workspace import Workspace
 
 # Scores are stored after this many responses, which is the most that a preemption loses.
 RESPONSES_PER_PART = 512
-# The first number of these seeds; see `generation.sampling.Purpose`.
-_EVALUATION, _GROUPS = 2, 4
 
 
 class Answers(NamedTuple):
@@ -95,7 +94,7 @@ class Evaluator:
         """The groups with these numbers, which are places in `prompts`."""
         training = self.workspace.spec.training
         members = [(number, member) for number in numbers for member in range(training.group_size)]
-        seeds = [(_GROUPS, training.seed, *member) for member in members]
+        seeds = [(Purpose.GROUPS, training.seed, *member) for member in members]
         progress = self._progress("checking the rewards", 0, len(members))
         return self._scored(base, [prompts[number] for number, _ in members], seeds, progress)
 
@@ -120,7 +119,7 @@ class Evaluator:
         for start in range(0, len(missing), size):
             keys = missing[start : start + size]
             # From the prompt and not its place, so that adding prompts changes no other's response.
-            seeds = [(_EVALUATION, spec.evaluation.seed, int(key, 16)) for key in keys]
+            seeds = [(Purpose.EVALUATION, spec.evaluation.seed, int(key, 16)) for key in keys]
             progress = self._progress("evaluating", start, len(missing))
             answered = self._scored(answerer, [wanted[key] for key in keys], seeds, progress)
             part = [response.model_copy(update={"key": key}) for key, response in zip(keys, answered, strict=True)]

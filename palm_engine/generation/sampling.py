@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
-from enum import IntEnum
 from typing import Any, Protocol
 
 from palm_engine.core.errors import RunError
@@ -15,16 +14,6 @@ Tokens = tuple[int, ...]
 Seed = Sequence[int]
 Mixture = Sequence[tuple[float, Parameters]]
 """A policy, as parameters with their shares of the logits: none for the base model, one, or several for MOD."""
-
-
-class Purpose(IntEnum):
-    """The first number of a seed, which keeps the random numbers of these apart."""
-
-    CALIBRATION = 0
-    TRAINING = 1
-    EVALUATION = 2
-    WEIGHTS = 3
-    GROUPS = 4
 
 
 @dataclass(frozen=True)

@@ -18,7 +18,8 @@ from palm_engine.generation.machine import device_notes, keep_freed_memory
 from palm_engine.generation.models import Source, release_memory, source_of
 from palm_engine.generation.policies import Parameters, inspect, load_policy
 from palm_engine.generation.probing import probe_of
-from palm_engine.generation.sampling import Mixture, Purpose, evaluation_decoding, training_decoding
+from palm_engine.generation.sampling import Mixture, evaluation_decoding, training_decoding
+from palm_engine.generation.seeds import Purpose
 from palm_engine.generation.tokenizing import drawn, evaluation_prompts, training_prompts
 from palm_engine.generation.vllm_form import save_for_vllm, why_converted
 from palm_engine.generation.vllm_sampler import sampler_notes

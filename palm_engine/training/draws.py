@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from palm_engine.generation.gated_lora import Weight
-from palm_engine.generation.sampling import Purpose
+from palm_engine.generation.seeds import Purpose
 from palm_engine.spec import PortfolioSpec
 
 

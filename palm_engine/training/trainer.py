@@ -13,8 +13,9 @@ from palm_engine.core.errors import RunError
 from palm_engine.generation.blocks import is_known, shared_blocks, starting_at
 from palm_engine.generation.gated_lora import Gating
 from palm_engine.generation.probing import Reading, read
-from palm_engine.generation.sampling import Decoding, Purpose, Tokens, diverged
+from palm_engine.generation.sampling import Decoding, Tokens, diverged
 from palm_engine.generation.scoring import padded_inputs
+from palm_engine.generation.seeds import Purpose
 from palm_engine.generation.tokenizing import TokenizedPrompt
 from palm_engine.generation.transformers_sampler import batch_size_for, sample_batches
 from palm_engine.spec import Jobs
