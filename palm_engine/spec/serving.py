@@ -49,6 +49,26 @@ class ScaleToZero(Section):
     """Never stop the survivor of the default preference, so that there is always one to answer."""
 
 
+class Canary(Section):
+    """A second release that serves a share of the callers. While it is named here, it is not promoted."""
+
+    release: int = Field(ge=1)
+    """Its number, as `palm releases` lists it."""
+    percent: float = Field(ge=0, le=100)
+    """The share of callers that it gets. The same caller always gets the same release."""
+
+
+class Log(Section):
+    """A sample of requests and their answers, kept in the store."""
+
+    rate: float = Field(gt=0, le=1)
+    """The share of requests that are kept."""
+    retention_days: int = Field(30, ge=1, le=3650)
+    """How long an entry is kept."""
+
+
+Promotion = Literal["always", "if-not-worse", "manual"]
+
 _DISTINCT_PROFILES = distinct_names("profiles")
 
 
@@ -57,6 +77,13 @@ class Serving(Section):
 
     enabled: bool = True
     """Turn off to train and select only."""
+    promotion: Promotion = "always"
+    """When a new release takes over: `always` at once, `if-not-worse` unless some preference is clearly worse off or a
+    survivor has collapsed, and `manual` once `release` names it."""
+    release: int | None = Field(None, ge=1)
+    """Serve this release, whatever `promotion` says: to pin it, to roll back to it, or to overrule a hold."""
+    canary: Canary | None = None
+    log: Log | None = None
     mode: Literal["dedicated", "shared"] = "dedicated"
     """One vLLM for each survivor, or one for all LoRA adapters."""
     gpus: int = Field(1, ge=0, le=64)

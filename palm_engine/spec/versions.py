@@ -26,6 +26,7 @@ NEW_DEFAULTS: dict[str, str | float | bool] = {
     "training.idleObjectives": "stop",
     "evaluation.sampler": "auto",
     "selection.scale": "front",
+    "serving.promotion": "if-not-worse",
     "storage.modelCache": True,
 }
 

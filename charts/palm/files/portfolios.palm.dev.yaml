@@ -1470,6 +1470,54 @@ spec:
                     type: boolean
                     description: Turn off to train and select only.
                     default: true
+                  promotion:
+                    enum:
+                    - always
+                    - if-not-worse
+                    - manual
+                    type: string
+                    description: 'When a new release takes over: `always` at once, `if-not-worse` unless some preference is
+                      clearly worse off or a survivor has collapsed, and `manual` once `release` names it.'
+                    default: always
+                  release:
+                    minimum: 1
+                    type: integer
+                    description: 'Serve this release, whatever `promotion` says: to pin it, to roll back to it, or to overrule
+                      a hold.'
+                  canary:
+                    type: object
+                    description: A second release that serves a share of the callers. While it is named here, it is not promoted.
+                    properties:
+                      release:
+                        minimum: 1
+                        type: integer
+                        description: Its number, as `palm releases` lists it.
+                      percent:
+                        maximum: 100
+                        minimum: 0
+                        type: number
+                        description: The share of callers that it gets. The same caller always gets the same release.
+                    required:
+                    - release
+                    - percent
+                  log:
+                    type: object
+                    description: A sample of requests and their answers, kept in the store.
+                    properties:
+                      rate:
+                        minimum: 0
+                        exclusiveMinimum: true
+                        maximum: 1
+                        type: number
+                        description: The share of requests that are kept.
+                      retentionDays:
+                        maximum: 3650
+                        minimum: 1
+                        type: integer
+                        description: How long an entry is kept.
+                        default: 30
+                    required:
+                    - rate
                   mode:
                     enum:
                     - dedicated
@@ -3748,6 +3796,54 @@ spec:
                     type: boolean
                     description: Turn off to train and select only.
                     default: true
+                  promotion:
+                    enum:
+                    - always
+                    - if-not-worse
+                    - manual
+                    type: string
+                    description: 'When a new release takes over: `always` at once, `if-not-worse` unless some preference is
+                      clearly worse off or a survivor has collapsed, and `manual` once `release` names it.'
+                    default: if-not-worse
+                  release:
+                    minimum: 1
+                    type: integer
+                    description: 'Serve this release, whatever `promotion` says: to pin it, to roll back to it, or to overrule
+                      a hold.'
+                  canary:
+                    type: object
+                    description: A second release that serves a share of the callers. While it is named here, it is not promoted.
+                    properties:
+                      release:
+                        minimum: 1
+                        type: integer
+                        description: Its number, as `palm releases` lists it.
+                      percent:
+                        maximum: 100
+                        minimum: 0
+                        type: number
+                        description: The share of callers that it gets. The same caller always gets the same release.
+                    required:
+                    - release
+                    - percent
+                  log:
+                    type: object
+                    description: A sample of requests and their answers, kept in the store.
+                    properties:
+                      rate:
+                        minimum: 0
+                        exclusiveMinimum: true
+                        maximum: 1
+                        type: number
+                        description: The share of requests that are kept.
+                      retentionDays:
+                        maximum: 3650
+                        minimum: 1
+                        type: integer
+                        description: How long an entry is kept.
+                        default: 30
+                    required:
+                    - rate
                   mode:
                     enum:
                     - dedicated
