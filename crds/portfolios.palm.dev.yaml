@@ -419,6 +419,12 @@ spec:
                           default: false
                       required:
                       - name
+                    startFrom:
+                      maxLength: 48
+                      pattern: ^[A-Za-z][A-Za-z0-9_.-]*$
+                      type: string
+                      description: One of `policies` that is only a system message. Weights that give this objective two thirds
+                        or more are trained, evaluated and served with it. Changing it retrains the runs that use it.
                   required:
                   - name
                   x-kubernetes-validations:
@@ -1892,6 +1898,10 @@ spec:
               message: 'prompts.train: this field is required, unless training.oracle is none and prompts.evaluation is given'
             - rule: self.training.oracle != 'none' || (has(self.policies) && size(self.policies) > 0)
               message: 'training.oracle: none trains nothing, so list the policies to choose from under policies'
+            - rule: self.objectives.all(o, !has(o.startFrom) || (!has(o.expert) && self.training.oracle != 'mod' && has(self.policies)
+                && self.policies.exists(p, p.name == o.startFrom && !has(p.model) && !has(p.endpoint))))
+              message: 'objectives[].startFrom must name one of policies that has only a system message, and cannot go with
+                an expert or oracle: mod'
             - rule: self.serving.mode != 'shared' || self.training.method == 'lora'
               message: 'serving.mode: shared serves LoRA adapters; use dedicated, or training.method: lora'
             - rule: '!self.serving.addSystemMessage || has(self.prompts.system)'
@@ -2745,6 +2755,12 @@ spec:
                           default: false
                       required:
                       - name
+                    startFrom:
+                      maxLength: 48
+                      pattern: ^[A-Za-z][A-Za-z0-9_.-]*$
+                      type: string
+                      description: One of `policies` that is only a system message. Weights that give this objective two thirds
+                        or more are trained, evaluated and served with it. Changing it retrains the runs that use it.
                   required:
                   - name
                   x-kubernetes-validations:
@@ -4218,6 +4234,10 @@ spec:
               message: 'prompts.train: this field is required, unless training.oracle is none and prompts.evaluation is given'
             - rule: self.training.oracle != 'none' || (has(self.policies) && size(self.policies) > 0)
               message: 'training.oracle: none trains nothing, so list the policies to choose from under policies'
+            - rule: self.objectives.all(o, !has(o.startFrom) || (!has(o.expert) && self.training.oracle != 'mod' && has(self.policies)
+                && self.policies.exists(p, p.name == o.startFrom && !has(p.model) && !has(p.endpoint))))
+              message: 'objectives[].startFrom must name one of policies that has only a system message, and cannot go with
+                an expert or oracle: mod'
             - rule: self.serving.mode != 'shared' || self.training.method == 'lora'
               message: 'serving.mode: shared serves LoRA adapters; use dedicated, or training.method: lora'
             - rule: '!self.serving.addSystemMessage || has(self.prompts.system)'

@@ -3,7 +3,7 @@
 import inspect
 import json
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from datetime import date
 from functools import lru_cache
 from itertools import groupby
@@ -16,7 +16,9 @@ from palm_engine.core.errors import InputError
 from palm_engine.generation.models import FrozenBase
 from palm_engine.inputs.prompts import Prompt, stored_prompts
 from palm_engine.records.reports import Sources
+from palm_engine.records.system_messages import with_policy_system
 from palm_engine.rewards import Batch, Sampled
+from palm_engine.spec import PortfolioSpec
 from palm_engine.store import Store
 from palm_engine.store.workspace import Workspace
 
@@ -53,6 +55,26 @@ def training_prompts(workspace: Workspace, base: FrozenBase, sources: Sources) -
 def evaluation_prompts(workspace: Workspace, base: FrozenBase, sources: Sources) -> TokenizedPrompts:
     response = workspace.spec.evaluation.max_tokens or workspace.spec.training.max_tokens
     return _fitting(workspace, base, sources.evaluation_prompts, "evaluation", response, least=2)
+
+
+def with_system(
+    spec: PortfolioSpec, base: FrozenBase, questions: Sequence[TokenizedPrompt], system: str | None, response: int
+) -> list[tuple[int, ...]]:
+    """What a policy with this system message reads, which must leave room for a response of this many tokens."""
+    bare = [each.token_ids for each in questions]
+    if not system:
+        return bare
+    prompted = [replace(each.prompt, messages=with_policy_system(each.prompt.messages, system)) for each in questions]
+    asked = [each.token_ids for each in tokenize(base.tokenizer, prompted, spec.prompts.chat_template_kwargs)]
+    if asked == bare:
+        raise InputError("policies[].system: the model's chat template leaves system messages out; give another")
+    longest = max(map(len, asked)) + response
+    if base.context and longest > base.context:
+        raise InputError(
+            f"policies[].system: with this message, a prompt and its response take up to {longest:,} tokens, and "
+            f"the model's context is {base.context:,}; shorten it, or lower prompts.maxTokens"
+        )
+    return asked
 
 
 def drawn(count: int, among: int, seed: int) -> list[int]:

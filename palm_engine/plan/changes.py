@@ -30,6 +30,7 @@ def settings_of(spec: PortfolioSpec, sources: Sources) -> dict[str, str]:
     ):
         content[f"objectives[{index}]"] = reward_identity(objective, pin)
         content[f"objectives[{index}].expert"] = expert and expert.digest
+        content[f"objectives[{index}].startFrom"] = spec.starting_systems[index]
     bound = spec.selection.bound
     blocks: dict[str, Section] = {name: getattr(spec, name) for name in ("prompts", "training", "evaluation", "search")}
     sections = {

@@ -79,6 +79,7 @@ def _inventory_content(spec: PortfolioSpec, sources: Sources) -> object:
     rounds = rounds_of(spec, sources)
     searched = spec.training.oracle, spec.search.changed() | spec.training.joint.changed()
     given += [digest(p.system, p.endpoint and p.endpoint.identity()) for p in spec.policies if p.system or p.endpoint]
+    given += spec.starting_systems if any(spec.starting_systems) else []
     return names_of(spec, sources).model_dump(), *searched, given, rounds.sizes if rounds else None
 
 

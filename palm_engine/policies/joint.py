@@ -23,7 +23,9 @@ class JointRun(Trained):
 
     @classmethod
     def of(cls, recipes: "Recipes") -> Self:
-        return cls(id=f"j{digest(recipes.names.setup, recipes.spec.training.joint.affecting(Affects.RUNS))}")
+        spec = recipes.spec
+        systems = spec.starting_systems if any(spec.starting_systems) else []
+        return cls(id=f"j{digest(recipes.names.setup, spec.training.joint.affecting(Affects.RUNS), *systems)}")
 
     @property
     def origin(self) -> str:

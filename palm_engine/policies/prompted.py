@@ -1,6 +1,6 @@
 """The base model, or a model that the user gave, with a system message. Its KL is from the bare base model."""
 
-from typing import TYPE_CHECKING, Any, Literal, Self
+from typing import TYPE_CHECKING, Literal, Self
 
 from palm_engine.core.digests import digest
 from palm_engine.policies.base import Base
@@ -41,5 +41,5 @@ class Prompted(Recipe):
     def located(self, measured: Measurement, spec: PortfolioSpec, sources: Sources) -> Measurement:
         return self.on.located(measured, spec, sources)
 
-    def serving_fields(self, spec: PortfolioSpec) -> dict[str, Any]:
-        return {"system": self.system}
+    def system_in(self, spec: PortfolioSpec) -> str:
+        return self.system

@@ -64,6 +64,10 @@ class Recipe(Kinded):
         """What is made from it if it survives, and served if that measures better."""
         return None
 
+    def system_in(self, spec: PortfolioSpec) -> str | None:
+        """The system message that is part of the policy."""
+        return spec.system_at(self.weight) if self.weight else None
+
     def derive(self, models: "Models", folder: Path) -> None:
         raise NotImplementedError
 
@@ -78,7 +82,7 @@ class Recipe(Kinded):
 
     def measure(self, models: "Models", evaluator: "Evaluator") -> Measurement:
         parameters = self.parameters(models)
-        measured = models.measure(evaluator, [(1.0, parameters)])
+        measured = models.measure(evaluator, [(1.0, parameters)], self.system_in(models.workspace.spec))
         return models.with_effort(models.with_artifact(measured, parameters, self.id), self.id, self.run)
 
     def located(self, measured: Measurement, spec: PortfolioSpec, sources: Sources) -> Measurement:
@@ -87,7 +91,7 @@ class Recipe(Kinded):
 
     def serving_fields(self, spec: PortfolioSpec) -> dict[str, Any]:
         """What the outcome's policy needs, besides its measurement, to be served."""
-        return {}
+        return {"system": self.system_in(spec)}
 
 
 AnyRecipe = Annotated[SerializeAsAny[Recipe], BeforeValidator(Recipe.of_its_kind)]

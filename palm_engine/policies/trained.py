@@ -19,7 +19,8 @@ class Trained(Recipe):
 
     @classmethod
     def at(cls, recipes: "Recipes", weight: list[float]) -> Recipe:
-        return cls(id=f"p{digest(recipes.names.setup, weight)}", weight=weight)
+        system = [message] if (message := recipes.spec.system_at(weight)) else []
+        return cls(id=f"p{digest(recipes.names.setup, weight, *system)}", weight=weight)
 
     def under(self, recipes: "Recipes") -> Recipe | None:
         """The same run under another set-up, from which this one can resume if that has fewer steps."""

@@ -154,6 +154,9 @@ class Objective(Section):
     """What opens and what closes a thought, where that is not `<think>` or another form that PALM knows."""
     expert: Annotated[Model | None, Affects.INPUTS | Affects.POOL] = None
     """A model or LoRA adapter already trained for this objective alone; it takes the place of that run."""
+    start_from: Annotated[Name | None, Affects.POOL] = None
+    """One of `policies` that is only a system message. Weights that give this objective two thirds or more are trained,
+    evaluated and served with it. Changing it retrains the runs that use it."""
 
     rules = (_ONE_REWARD, _MARKERS_ARE_USED)
 

@@ -1,5 +1,6 @@
 """The Portfolio resource, and the checks that span its sections."""
 
+from collections.abc import Sequence
 from typing import Annotated, Literal, Self
 
 from pydantic import ConfigDict, Field, model_validator
@@ -55,6 +56,12 @@ _HAS_POLICIES = Rule(
     "self.training.oracle != 'none' || (has(self.policies) && size(self.policies) > 0)",
     "training.oracle: none trains nothing, so list the policies to choose from under policies",
 )
+_STARTS_ARE_MESSAGES = Rule(
+    "self.objectives.all(o, !has(o.startFrom) || (!has(o.expert) && self.training.oracle != 'mod' && "
+    "has(self.policies) && self.policies.exists(p, p.name == o.startFrom && !has(p.model) && !has(p.endpoint))))",
+    "objectives[].startFrom must name one of policies that has only a system message, and cannot go with an expert or "
+    "oracle: mod",
+)
 _SHARED_NEEDS_LORA = Rule(
     "self.serving.mode != 'shared' || self.training.method == 'lora'",
     "serving.mode: shared serves LoRA adapters; use dedicated, or training.method: lora",
@@ -67,6 +74,9 @@ _SERVER_NEEDS_A_GPU = Rule(
     "self.jobs.rollouts != 'vllm-server' || self.jobs.gpus >= 2",
     "jobs.rollouts: vllm-server takes a GPU of its own; set jobs.gpus to 2 or more",
 )
+
+# Two thirds, however a weight is rounded. Stored policies were trained by this, so it can never change.
+_NEAR_A_CORNER = 0.6666
 
 
 class PortfolioSpec(Section):
@@ -106,6 +116,7 @@ class PortfolioSpec(Section):
         _HAS_A_MODEL,
         _HAS_PROMPTS,
         _HAS_POLICIES,
+        _STARTS_ARE_MESSAGES,
         _SHARED_NEEDS_LORA,
         _SYSTEM_MESSAGE_EXISTS,
         _SERVER_NEEDS_A_GPU,
@@ -166,6 +177,18 @@ class PortfolioSpec(Section):
         return self.training.lora.rank * (factor_count(len(self.objectives)) if self.training.oracle == "joint" else 1)
 
     @property
+    def starting_systems(self) -> list[str | None]:
+        """For each objective, the system message that it starts from."""
+        systems = {policy.name: policy.system for policy in self.policies}
+        return [systems[each.start_from] if each.start_from else None for each in self.objectives]
+
+    def system_at(self, weight: Sequence[float]) -> str | None:
+        """The system message with which the policy for this weight is trained, evaluated and served."""
+        largest = max(range(len(weight)), key=weight.__getitem__)
+        is_near = self.objectives[largest].start_from and weight[largest] >= _NEAR_A_CORNER * sum(weight)
+        return self.starting_systems[largest] if is_near else None
+
+    @property
     def keeps_last_checkpoint(self) -> bool:
         asked = self.jobs.keep_last_checkpoint
         return self.training.schedule == "constant" and (self.training.method == "lora" if asked is None else asked)
@@ -192,6 +215,24 @@ class PortfolioSpec(Section):
         }
         if not self.has_model and (field := next(filter(of_the_base.get, of_the_base), None)):
             raise ValueError(f"{field} needs a base model; give model, or remove it")
+        return self
+
+    @model_validator(mode="after")
+    def _starts_are_messages(self) -> Self:
+        messages = [policy.name for policy in self.policies if not (policy.model or policy.endpoint)]
+        for index, objective in enumerate(self.objectives):
+            if not objective.start_from:
+                continue
+            field = f"objectives[{index}].startFrom"
+            if objective.start_from not in messages:
+                fix = f"use {', '.join(messages)}" if messages else "list one under policies"
+                raise ValueError(
+                    f"{field}: {objective.start_from!r} is not a policy that has only a system message; {fix}"
+                )
+            if objective.expert:
+                raise ValueError(f"{field}: this objective has an expert, which is not trained; remove one of them")
+            if self.training.oracle == "mod":
+                raise ValueError(f"{field}: oracle mod gives all experts the same prompt; use joint, soup or grpo")
         return self
 
     @model_validator(mode="after")

@@ -5,7 +5,6 @@ import shutil
 import time
 from collections.abc import Callable
 from dataclasses import replace
-from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -22,18 +21,17 @@ from palm_engine.compat.checkpoints import as_resumed
 from palm_engine.evaluation.calibration import Calibration, calibration_key
 from palm_engine.generation.models import FrozenBase, load_model
 from palm_engine.generation.probing import probe_tokens
-from palm_engine.generation.sampling import diverged, training_decoding
-from palm_engine.generation.tokenizing import batch_of, drawn, training_prompts
+from palm_engine.generation.sampling import Tokens, diverged, evaluation_decoding, training_decoding
+from palm_engine.generation.tokenizing import batch_of, drawn, evaluation_prompts, training_prompts, with_system
 from palm_engine.rewards import Batch, load_rewards
 from palm_engine.store import model_key
 from palm_engine.store.workspace import Stopped, Workspace
 from palm_engine.training.checkpoints import Checkpoints, Effort
 from palm_engine.training.curves import CurveRecorder
-from palm_engine.training.joint_trainer import JointTrainer
 from palm_engine.training.layout import Layout, TrainingRun
 from palm_engine.training.lora import lora_config
+from palm_engine.training.merged_rollouts import MergedRollouts, colocated_vllm
 from palm_engine.training.publishing import Draft, draft_file, draft_folder, publish
-from palm_engine.training.rollouts import colocated_vllm
 from palm_engine.training.settings import grpo_config
 from palm_engine.training.trackers import Trackers
 from palm_engine.training.trainer import Trainer
@@ -79,6 +77,7 @@ def build_trainer(
     """`resume` fetches the checkpoint that the run resumes from, if there is one; the model must fit it."""
     spec, training = workspace.spec, workspace.spec.training
     questions = training_prompts(workspace, base, run.sources).kept
+    asked = _asked(workspace, run, base)
     rewards = load_rewards(workspace, run.sources)
     # A joint run has no weight of its own: its trainer weighs each response's rewards.
     shares = [share / sum(run.weight) for share in run.weight] if run.weight else [1.0] * len(rewards)
@@ -100,11 +99,11 @@ def build_trainer(
 
     factors = spec.trained_rank // training.lora.rank if run.start or not run.weight else 1
     with colocated_vllm(spec, base):
-        trainer: Trainer = (Trainer if run.weight else partial(JointTrainer, spec))(
-            questions=questions,
+        trainer = Trainer(
+            spec=spec,
+            weight=run.weight,
+            prompts=asked,
             decoding=training_decoding(spec, base),
-            jobs=spec.jobs,
-            batch_scale=training.reward_scale == "batch",
             curves=curves,
             callbacks=[curves, Trackers(workspace, run.policy, curves.metrics)],
             model=model,
@@ -115,10 +114,24 @@ def build_trainer(
             peft_config=lora_config(training.lora, model, layers, factors) if training.method == "lora" else None,
             reward_funcs=[curves.reward_function(index, rewards[index], batch_for) for index in used],
         )
+    if config.use_vllm:
+        trainer.sample_with(MergedRollouts(trainer.vllm_generation, training))
     if run.start:
         start = workspace.store.get_folder(model_key(run.start), folder / "start")
         trainer.start_from(load_file(start / "adapter_model.safetensors"))
     return trainer
+
+
+def _asked(workspace: Workspace, run: TrainingRun, base: FrozenBase) -> dict[str | None, list[Tokens]]:
+    """The training prompts under each system message that the run uses, and bare."""
+    spec = workspace.spec
+    systems = dict.fromkeys([None, *([spec.system_at(run.weight)] if run.weight else spec.starting_systems)])
+    for system in filter(None, systems):
+        # Or the policy would be trained, and then could not be evaluated.
+        held_out = evaluation_prompts(workspace, base, run.sources).kept
+        with_system(spec, base, held_out, system, evaluation_decoding(spec, base).max_tokens)
+    questions = training_prompts(workspace, base, run.sources).kept
+    return {system: with_system(spec, base, questions, system, spec.training.max_tokens) for system in systems}
 
 
 def _for_refining(workspace: Workspace) -> Workspace:

@@ -12,6 +12,9 @@ from palm_engine.records.base import Part
 from palm_engine.records.reports import Sources
 from palm_engine.spec import Jobs, PortfolioSpec
 
+# More than any chat template puts around a message.
+_TURN_TOKENS = 64
+
 
 class TrainingRun(Part):
     policy: str
@@ -81,5 +84,7 @@ class Layout:
 
 def longest_sequence(spec: PortfolioSpec, context: int | None) -> int:
     """What vLLM must make room for."""
-    longest = spec.prompts.max_tokens + spec.training.max_tokens
+    # A token holds at least a byte.
+    system = max(len(each.encode()) + _TURN_TOKENS if each else 0 for each in spec.starting_systems)
+    longest = system + spec.prompts.max_tokens + spec.training.max_tokens
     return min(longest, context or longest)

@@ -1,16 +1,43 @@
-"""What vLLM's rollouts need beyond TRL's settings."""
+"""What vLLM gives the trainer, however it gets the policy."""
 
-from collections.abc import Iterator
-from contextlib import contextmanager
-from typing import Any
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Protocol
 
 from palm_engine.core.errors import RunError
-from palm_engine.generation.models import FrozenBase, is_wrapped
-from palm_engine.spec import PortfolioSpec
+from palm_engine.generation.gated_lora import Gating
+from palm_engine.generation.sampling import Seed, Tokens
+from palm_engine.generation.stops import StopStrings
 
 # In nats for each token. Rounding in bfloat16 gives about a tenth of this.
 _MAX_DIFFERENCE = 0.3
 _MICRO_BATCHES = 4
+
+
+@dataclass(frozen=True)
+class Rollouts:
+    """One process's responses in a step."""
+
+    token_ids: list[list[int]]
+    log_probs: list[list[float]]
+    candidates: list[list[list[int]]] | None = None
+    """For each token, those among which it was drawn, if its log-probability is over these alone."""
+
+    def cut(self, stop_strings: StopStrings) -> "Rollouts":
+        ends = [stop_strings.length(each) for each in self.token_ids]
+        return Rollouts(
+            [row[:end] for row, end in zip(self.token_ids, ends, strict=True)],
+            [row[:end] for row, end in zip(self.log_probs, ends, strict=True)],
+            self.candidates and [row[:end] for row, end in zip(self.candidates, ends, strict=True)],
+        )
+
+
+class VllmRollouts(Protocol):
+    is_comparable: bool
+    """Whether the trainer can compute the same log-probabilities, and so correct and check vLLM's."""
+
+    def sample(self, prompts: Sequence[Tokens], seeds: Sequence[Seed], gating: Gating | None) -> Rollouts:
+        """From the policy as it is now. Every process calls it."""
 
 
 class WeightCheck:
@@ -28,31 +55,3 @@ class WeightCheck:
                 f"vLLM is not sampling from the policy in training: their log-probabilities differ by {difference:.2f} "
                 "nats a token. Run 'palm doctor', or use jobs.rollouts: transformers",
             )
-
-
-@contextmanager
-def colocated_vllm(spec: PortfolioSpec, base: FrozenBase) -> Iterator[None]:
-    """A vLLM that TRL starts meanwhile gets the pinned commit, the trainer's number type and the run's seed."""
-    if spec.jobs.rollouts != "vllm-colocate":
-        yield
-        return
-    from trl.generation import vllm_generation
-
-    start = vllm_generation.LLM
-
-    def start_pinned(seed: int, **options: Any) -> Any:
-        return start(
-            **options,
-            revision=base.source.revision,
-            tokenizer_revision=base.source.revision,
-            dtype=base.dtype,
-            # TRL's seed is the process's number, which keeps the processes' samples apart.
-            seed=(spec.training.seed * 65_536 + seed) % (2**31 - 1),
-            language_model_only=is_wrapped(base.config),
-        )
-
-    vllm_generation.LLM = start_pinned
-    try:
-        yield
-    finally:
-        vllm_generation.LLM = start

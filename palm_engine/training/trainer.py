@@ -1,6 +1,7 @@
 """TRL's GRPO trainer, aimed at the evaluated objective and spared the work that it would do twice."""
 
-from collections.abc import Sequence
+import warnings
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import torch
@@ -11,51 +12,68 @@ from typing_extensions import override
 
 from palm_engine.core.errors import RunError
 from palm_engine.generation.blocks import is_known, shared_blocks, starting_at
-from palm_engine.generation.gated_lora import Gating
+from palm_engine.generation.gated_lora import Gate, Gating, Weight
 from palm_engine.generation.probing import Reading, read
-from palm_engine.generation.sampling import Decoding, Tokens, diverged
+from palm_engine.generation.sampling import Decoding, Seed, Tokens, diverged
 from palm_engine.generation.scoring import padded_inputs
 from palm_engine.generation.seeds import Purpose
-from palm_engine.generation.tokenizing import TokenizedPrompt
 from palm_engine.generation.transformers_sampler import batch_size_for, sample_batches
-from palm_engine.spec import Jobs
+from palm_engine.spec import PortfolioSpec
 from palm_engine.training.curves import CurveRecorder
+from palm_engine.training.draws import row_weights
 from palm_engine.training.objective import min_max, token_advantages
-from palm_engine.training.rollouts import WeightCheck
+from palm_engine.training.rollouts import Rollouts, VllmRollouts, WeightCheck
 from palm_engine.training.tree import grow
 
 _ROUNDING = 1e-6
 
 
 class Trainer(GRPOTrainer):  # type: ignore[misc]
-    """The data set's `prompt` column holds indices into `questions`, as text.
+    """The data set's `prompt` column holds indices into `prompts`, as text.
 
     Most overrides are of TRL's private methods, which a new release may rename. A test checks each one that is marked.
     """
 
     def __init__(
         self,
-        questions: Sequence[TokenizedPrompt],
+        spec: PortfolioSpec,
+        weight: Sequence[float] | None,
+        prompts: Mapping[str | None, Sequence[Tokens]],
         decoding: Decoding,
-        jobs: Jobs,
-        batch_scale: bool,
         curves: CurveRecorder,
         **options: Any,
     ) -> None:
-        super().__init__(**options)
-        self._questions, self._decoding, self._batch_scale = questions, decoding, batch_scale
-        self._jobs = jobs
+        """Without a `weight` the run is joint: each group is sampled, scored and learnt from at a weight of its own.
+
+        `prompts` holds them under each system message that the run uses, and bare under None.
+        """
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "You are using 'rollout_func'")
+            super().__init__(rollout_func=lambda indices, trainer: trainer.roll_out(indices), **options)
+        self._spec, self._weight, self._prompts, self._decoding = spec, weight, prompts, decoding
         self._inner = self.model.get_base_model() if hasattr(self.model, "peft_config") else self.model
         _without_dropout(self._inner)
         self._known = is_known(self._inner)
         # ZeRO-3 fetches parameters in the order in which it has seen the blocks run.
         sharded = self.is_deepspeed_enabled and self.args.deepspeed_plugin.zero_stage == 3
         self._frozen = shared_blocks([self._inner]) if self._known and not sharded else 0
-        self._states: dict[Tokens, torch.Tensor] = {}
-        self._still_the_base, self._weight_check = True, WeightCheck()
+        self._gate = None if weight else Gate(self._inner, spec.training.lora.rank, self.accelerator.device)
+        # With a system message, the policy differs from the base model from the start.
+        self._still_the_base, self._weight_check = not any(prompts), WeightCheck()
         self._curves = curves
+        self._vllm: VllmRollouts | None = None
+        # Of the step in hand: the weights of all processes' rows, and what this process's policy read and computed.
+        self._weights: list[Weight] = []
+        self._asked: list[Tokens] = []
+        self._states: dict[Tokens, torch.Tensor] = {}
+        self._candidates: torch.Tensor | None = None
         # In a joint run, the weights of the rows in hand.
         self._gating: Gating | None = None
+
+    def sample_with(self, vllm: VllmRollouts) -> None:
+        """TRL's loss then corrects for vLLM's arithmetic, where its log-probabilities allow that."""
+        self._vllm, self.use_vllm = vllm, True
+        self.vllm_importance_sampling_correction = vllm.is_comparable
 
     def start_from(self, adapter: dict[str, torch.Tensor]) -> None:
         """The adapter's parameters become these, and the reference stays the base model. Call it before `train`."""
@@ -67,6 +85,8 @@ class Trainer(GRPOTrainer):  # type: ignore[misc]
     def reading(self, tokens: Sequence[int]) -> Reading:
         """What the saved policy must say too. Every process calls it, because ZeRO-3 gathers from them all."""
         self.model.eval()
+        if self._gate:
+            self._gate.open()
         with self._autocast():
             return read(self._inner, tokens)
 
@@ -102,20 +122,26 @@ class Trainer(GRPOTrainer):  # type: ignore[misc]
         saved = type(self._inner).from_pretrained(resume_from_checkpoint, dtype=self._inner.dtype)
         self._inner.load_state_dict(saved.state_dict())
 
-    @override
-    def _tokenize_prompts(self, prompts: list[str]) -> tuple[list[list[int]], None, dict[str, Any]]:
-        return [list(self._questions[int(index)].token_ids) for index in prompts], None, {}
+    def roll_out(self, indices: list[str]) -> dict[str, Any]:
+        """TRL's `rollout_func`. It is told the bare prompts, as it takes the reference's log-probabilities on them."""
+        first, step = self.accelerator.process_index * len(indices), self.state.global_step
+        weights = self._weights[first : first + len(indices)]
+        self._asked = [
+            self._prompts[self._spec.system_at(weight)][int(index)]
+            for index, weight in zip(indices, weights, strict=True)
+        ]
+        self._gating = Gating(self._gate, weights) if self._gate else None
+        seeds = [(Purpose.TRAINING, self.args.seed, step, first + row) for row in range(len(indices))]
+        if self._vllm:
+            # vLLM may be a few tokens late in seeing a stop string.
+            sampled = self._vllm.sample(self._asked, seeds, self._gating).cut(self._decoding.stop_strings)
+        else:
+            sampled = self._sample(self._asked, seeds)
+        self._candidates = _padded_candidates(sampled, self.accelerator.device)
+        bare = [list(self._prompts[None][int(index)]) for index in indices]
+        return {"prompt_ids": bare, "completion_ids": sampled.token_ids, "logprobs": sampled.log_probs}
 
-    @override
-    def _generate_single_turn(self, prompt_ids: list[list[int]], *rest: Any, **options: Any) -> Any:
-        if self.use_vllm:
-            # Token ids, log-probabilities and candidates. vLLM may be a few tokens late in seeing a stop string.
-            parts = super()._generate_single_turn(prompt_ids, *rest, **options)
-            ends = [self._decoding.stop_strings.length(ids) for ids in parts[0]]
-            return tuple(part and [row[:end] for row, end in zip(part, ends, strict=True)] for part in parts)
-        prompts = [tuple(ids) for ids in prompt_ids]
-        first = self.accelerator.process_index * len(prompts)
-        seeds = [(Purpose.TRAINING, self.args.seed, self.state.global_step, first + row) for row in range(len(prompts))]
+    def _sample(self, prompts: list[Tokens], seeds: Sequence[Seed]) -> Rollouts:
         checkpointing = self.args.gradient_checkpointing_kwargs
         self._states = {}
         with (
@@ -124,7 +150,7 @@ class Trainer(GRPOTrainer):  # type: ignore[misc]
             ),
             self._autocast(),
         ):
-            size = batch_size_for(self._jobs, self._inner, 1, prompts, self._decoding.max_tokens)
+            size = batch_size_for(self._spec.jobs, self._inner, 1, prompts, self._decoding.max_tokens)
             batches = sample_batches(
                 [(1.0, self._inner)], prompts, seeds, self._decoding, size, record=self._frozen > 0, gating=self._gating
             )
@@ -132,17 +158,29 @@ class Trainer(GRPOTrainer):  # type: ignore[misc]
         for prompt, rollout in zip(prompts, rollouts, strict=True):
             if rollout.states is not None:
                 self._states[(*prompt, *rollout.token_ids)] = rollout.states
-        return [rollout.token_ids for rollout in rollouts], [rollout.log_probs for rollout in rollouts], None
+        return Rollouts([rollout.token_ids for rollout in rollouts], [rollout.log_probs for rollout in rollouts])
 
     @override
     def _calculate_rewards(self, *arguments: Any) -> torch.Tensor:
         scores = super()._calculate_rewards(*arguments)
-        return min_max(scores) if self._batch_scale else scores
+        scores = min_max(scores) if self._spec.training.reward_scale == "batch" else scores
+        return scores * scores.new_tensor(self._weights) if self._gate else scores
 
     @override
     def _generate_and_score_completions(self, inputs: list[dict[str, Any]]) -> dict[str, Any]:
+        step, rows = self.state.global_step, len(inputs)
+        if self._weight:
+            self._weights = [tuple(self._weight)] * (rows * self.accelerator.num_processes)
+        else:
+            self._weights = self._curves.weights = row_weights(self._spec, step)
+        # Or TRL would send vLLM the merged model before it asks for the rollouts.
+        self._last_loaded_step = step
         batch: dict[str, Any] = super()._generate_and_score_completions(inputs)
-        rows, width = batch["completion_ids"].shape
+        # TRL shuffles the rows before it cuts them into micro-batches.
+        batch |= {"rows": torch.arange(rows), **self._as_asked()}
+        if self._candidates is not None:
+            batch["sampling_mask"], self._candidates = self._candidates, None
+        width = batch["completion_ids"].shape[1]
         log_ratios = batch["advantages"].new_zeros(rows, self.max_completion_length)
         if self.beta:
             difference = self._sampled_log_probs(batch) - batch["ref_per_token_logps"]
@@ -153,18 +191,19 @@ class Trainer(GRPOTrainer):  # type: ignore[misc]
         self._curves.kl = float(log_ratios.sum(dim=1).mean()) if self.beta else None
         first = self.accelerator.process_index * rows
         # TRL counts the micro-batches of this process only, so these differ in a resumed run.
-        self._still_the_base &= self._step == self.state.global_step * self.args.gradient_accumulation_steps
+        self._still_the_base &= self._step == step * self.args.gradient_accumulation_steps
         self._still_the_base &= bool(advantages.abs().max() < _ROUNDING)
         advantages = token_advantages(advantages, log_ratios, self.beta, self.num_generations)
         return batch | {"advantages": advantages[first : first + rows, :width]}
 
-    def _normalised_alike(self, batch: dict[str, Any]) -> bool:
-        """Whether vLLM's log-probabilities are over the same tokens as the trainer's."""
-        return "sampling_mask" in batch or (self.top_k == 0 and self.top_p == 1)
+    def _as_asked(self) -> dict[str, torch.Tensor]:
+        """The policy's own prompts, for the loss."""
+        ids = pad([torch.tensor(each) for each in self._asked], -1, "left").to(self.accelerator.device)
+        return {"prompt_ids": ids.where(ids >= 0, self.processing_class.pad_token_id), "prompt_mask": (ids >= 0).long()}
 
     def _sampled_log_probs(self, batch: dict[str, Any]) -> torch.Tensor:
         """The policy's, normalised over the same tokens as the reference's."""
-        if not self.use_vllm or self._normalised_alike(batch):
+        if not self._vllm or self._vllm.is_comparable:
             return batch["sampling_per_token_logps"]
         ids = torch.cat([batch["prompt_ids"], batch["completion_ids"]], dim=1)
         mask = torch.cat([batch["prompt_mask"], batch["completion_mask"]], dim=1)
@@ -174,13 +213,16 @@ class Trainer(GRPOTrainer):  # type: ignore[misc]
             )[0]
 
     @override
-    def _compute_loss(self, model: Any, inputs: dict[str, Any]) -> torch.Tensor:
+    def compute_loss(self, model: Any, inputs: dict[str, Any], **options: Any) -> torch.Tensor:
+        if self._gate:
+            first = self.accelerator.process_index * len(self._asked)
+            self._gating = Gating(self._gate, [self._weights[first + row] for row in inputs["rows"].tolist()])
         # TRL has trimmed this micro-batch to its longest response, but knows of no advantages for each token.
         advantages = inputs["advantages"][:, : inputs["completion_ids"].shape[1]]
-        loss = super()._compute_loss(model, inputs | {"advantages": advantages})
+        loss = super().compute_loss(model, inputs | {"advantages": advantages}, **options)
         if not loss.isfinite():
             raise diverged(f"at step {self.state.global_step + 1}, the loss")
-        if self.use_vllm and self._normalised_alike(inputs):
+        if self._vllm and self._vllm.is_comparable:
             self._weight_check.note(self._metrics["train"]["sampling/sampling_logp_difference/mean"][-1])
         # Until a reward tells two responses apart, the gradient is only rounding, which Adam would scale up to a step.
         return loss * 0 if self._still_the_base else loss
@@ -196,13 +238,15 @@ class Trainer(GRPOTrainer):  # type: ignore[misc]
         **options: Any,
     ) -> tuple[torch.Tensor, torch.Tensor | None, torch.Tensor | None]:
         plain = super()._get_per_token_logps_and_entropies
+        # For the reference, TRL knows none: a `rollout_func` cannot give them.
+        candidates = options.get("sampling_mask") if self._candidates is None else self._candidates
 
         def positioned(**inputs: Any) -> Any:
             """TRL passes no positions, so a model with absolute ones would count the padding."""
             return model(**inputs, **padded_inputs(self._inner, inputs["attention_mask"]))
 
         def score(rows: slice) -> Any:
-            ids, mask, candidates = input_ids[rows], attention_mask[rows], options.get("sampling_mask")
+            ids, mask = input_ids[rows], attention_mask[rows]
             is_gated = self._gating and self._gating.gate.is_in_use
             gating = self._gating.of(range(len(input_ids))[rows]) if self._gating and is_gated else None
             as_tree = self._known and candidates is None
@@ -263,6 +307,12 @@ def _without_dropout(model: Any) -> None:
         for name, value in list(vars(module).items()):
             if name.endswith(("dropout", "layerdrop")) and isinstance(value, float):
                 setattr(module, name, 0.0)
+
+
+def _padded_candidates(sampled: Rollouts, device: torch.device) -> torch.Tensor | None:
+    if sampled.candidates is None:
+        return None
+    return pad([pad([torch.tensor(each) for each in row], -1) for row in sampled.candidates], -1).to(device)
 
 
 def _unpadded(ids: torch.Tensor, mask: torch.Tensor) -> list[Tokens]:

@@ -65,6 +65,7 @@ def test_the_crd_can_be_installed_by_a_client_side_apply(cluster):
         ({"objectives": [OBJECTIVE, {"name": "bare"}]}, "give exactly one of builtin, model, python, http"),
         ({"objectives": [OBJECTIVE, {"name": "j", "judge": JUDGE | {"choices": ["no", "No"]}}]}, "choices must differ"),
         ({"objectives": [OBJECTIVE, {"name": "j", "judge": JUDGE, "thoughtMarkers": ["a", "b"]}]}, "reads: answer"),
+        ({"objectives": [OBJECTIVE, {"name": "j", "judge": JUDGE, "startFrom": "none"}]}, "startFrom must name one"),
         ({"search": {"mu": 0}}, "spec.search.mu in body should be greater than 0"),
         ({"search": {"alpha": 1.5}}, "spec.search.alpha in body should be less than or equal to 1"),
         ({"search": {"strategy": "best"}}, 'spec.search.strategy: Unsupported value: "best"'),

@@ -97,10 +97,10 @@ def test_the_tree_loss_makes_every_tensor_on_the_models_device(runs):
 
     trainer = trainer_for(runs)
     batch = trainer._generate_and_score_completions([{"prompt": "0"}] * 4 + [{"prompt": "3"}] * 4)
-    expected = trainer._compute_loss(trainer.model, batch).item()
+    expected = trainer.compute_loss(trainer.model, batch).item()
 
     with torch.device("meta"):
-        assert trainer._compute_loss(trainer.model, batch).item() == expected
+        assert trainer.compute_loss(trainer.model, batch).item() == expected
 
 
 def test_a_gpus_free_memory_sets_the_sampling_batch(runs, monkeypatch):

@@ -180,7 +180,7 @@ def test_the_tree_and_the_recorded_blocks_give_trls_own_loss_and_gradient(runs, 
     def step(known):
         trainer._known = known
         batch = trainer._generate_and_score_completions([{"prompt": "0"}] * 4 + [{"prompt": "3"}] * 4)
-        loss = trainer._compute_loss(trainer.model, batch)
+        loss = trainer.compute_loss(trainer.model, batch)
         gradient = torch.cat([part.flatten() for part in torch.autograd.grad(loss, trained)])
         return (batch["ref_per_token_logps"] * batch["completion_mask"], loss, gradient), widths[-1]
 

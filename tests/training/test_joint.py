@@ -69,7 +69,7 @@ def test_each_response_is_sampled_and_scored_by_the_adapter_that_is_derived_for_
     monkeypatch.setattr(
         trainer, score.__name__, lambda *args, **options: scored.append(score(*args, **options)) or scored[-1]
     )
-    trainer._compute_loss(trainer.model, batch)
+    trainer.compute_loss(trainer.model, batch)
 
     weights = [trainer._weights[row] for row in batch["rows"]]
     assert len(set(weights)) > 1

@@ -98,16 +98,17 @@ def test_training_and_evaluation_stop_at_a_stop_string(runs):
     assert tokens_in_training(stopping, stopped) < tokens_in_training(runs, whole)
 
 
-def test_vllms_rollouts_are_cut_where_the_stop_string_ends(runs, monkeypatch):
+def test_vllms_rollouts_are_cut_where_the_stop_string_ends(runs):
     """vLLM's engine runs ahead of the process that reads its text."""
+    from types import SimpleNamespace
+
     from palm_engine.generation.imports import import_trl_without_vllm
 
     import_trl_without_vllm()
-    from trl import GRPOTrainer
-
     from palm_engine.generation.base import base_model
     from palm_engine.training.grpo import build_trainer
     from palm_engine.training.layout import Layout
+    from palm_engine.training.rollouts import Rollouts
     from palm_engine.training.settings import rollout_settings
 
     runs = runs.changed(prompts={"stop": [" sea"]})
@@ -116,10 +117,13 @@ def test_vllms_rollouts_are_cut_where_the_stop_string_ends(runs, monkeypatch):
     base = base_model(workspace, task.sources.model)
     trainer = build_trainer(workspace, making(task).run, base, Layout(), workspace.scratch)
     late, kept, unstopped = base.tokenizer(["the sea and the sky", "the sea", "the sky"]).input_ids
-    written = ([late, unstopped], [[-1.0] * len(late), [-1.0] * len(unstopped)], None)
-    monkeypatch.setattr(GRPOTrainer, "_generate_single_turn", lambda *_: written)
-    trainer.use_vllm = True
-    assert trainer._generate_single_turn([]) == ([kept, unstopped], [[-1.0] * len(kept), written[1][1]], None)
+    written = Rollouts([late, unstopped], [[-1.0] * len(late), [-1.0] * len(unstopped)])
+    trainer.sample_with(SimpleNamespace(is_comparable=True, sample=lambda *_: written))
+    trainer.model.train()
+    trainer.num_generations = 2
+    batch = trainer._generate_and_score_completions([{"prompt": "0"}] * 2)
+    rows = zip(batch["completion_ids"], batch["completion_mask"], strict=True)
+    assert [ids[mask > 0].tolist() for ids, mask in rows] == [kept, unstopped]
     spec = parse_spec(runs.changed(jobs={"rollouts": "vllm-colocate"}).document)
     assert rollout_settings(spec, None, None)["generation_kwargs"] == {"stop": [" sea"]}
 

@@ -91,7 +91,7 @@ def test_a_colocated_vllm_gets_the_pinned_commit_and_the_runs_seed(runs, monkeyp
     from trl.generation import vllm_generation
 
     from palm_engine.generation.base import base_model
-    from palm_engine.training.rollouts import colocated_vllm
+    from palm_engine.training.merged_rollouts import colocated_vllm
 
     base = base_model(runs.workspace(), runs.sources.model)
     monkeypatch.setattr(base, "source", replace(base.source, revision="abc"))
