@@ -1,16 +1,19 @@
 """Scores finished responses with one forward pass for each batch, in place of one for each token."""
 
 import inspect
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import torch
 
 from palm_engine.generation.sampling import Tokens, diverged
 
-# A pass holds a few float32 tensors with this many numbers, and the activations of this many tokens.
+# A pass holds the activations of this many tokens, and then a few float32 tensors with this many logits.
+_MAX_TOKENS = {"cpu": 2**10, "cuda": 2**14}
 _MAX_LOGITS = {"cpu": 2**24, "cuda": 2**27}
-_MAX_TOKENS = 16_384
+
+_Reader = Callable[[slice], torch.Tensor]
+"""Gives a model's logits for some of a batch's response tokens, which are numbered row after row."""
 
 
 def padded_inputs(model: Any, mask: torch.Tensor, **optional: Any) -> dict[str, Any]:
@@ -41,19 +44,27 @@ def score(
     """For each response: its tokens' log-probabilities under the policy and under the reference, and its KL."""
     scored = {}
     for rows in _batches(policy, prompts, responses):
-        width = max(len(responses[row]) for row in rows)
+        lengths = [len(responses[row]) for row in rows]
         ids, reference_ids = (
-            torch.tensor(_padded(each, responses, rows, width), device=policy.device)
+            torch.tensor(_padded(each, responses, rows, max(lengths)), device=policy.device)
             for each in (prompts, reference_prompts or prompts)
         )
-        own = _log_probs(policy, ids[:, :-1], width, temperature)
-        base = _log_probs(reference, reference_ids[:, :-1], width, temperature)
-        tokens = ids[:, -width:]
-        kls = (kl_divergence(own, base) * (tokens >= 0)).sum(dim=1).tolist()
-        own, base = (each.gather(-1, tokens.clamp(min=0)[..., None])[..., 0].tolist() for each in (own, base))
-        for at, row in enumerate(rows):
-            scored[row] = own[at][: len(responses[row])], base[at][: len(responses[row])], kls[at]
+        is_real = ids[:, -max(lengths) :] >= 0
+        tokens = ids[:, -max(lengths) :][is_real]
+        readers = _logits_reader(policy, ids, is_real), _logits_reader(reference, reference_ids, is_real)
+        size = max(1, _MAX_LOGITS[policy.device.type] // policy.config.get_text_config().vocab_size)
+        pieces = [
+            _score_piece(readers, tokens, slice(at, at + size), temperature) for at in range(0, len(tokens), size)
+        ]
+        for row, (own, base, kl) in zip(rows, torch.cat(pieces, dim=1).cpu().split(lengths, dim=1), strict=True):
+            scored[row] = own.tolist(), base.tolist(), float(kl.sum())
     return [scored[row] for row in range(len(prompts))]
+
+
+def _score_piece(readers: Sequence[_Reader], tokens: torch.Tensor, piece: slice, temperature: float) -> torch.Tensor:
+    own, base = ((logits_of(piece).float() / temperature).log_softmax(dim=-1) for logits_of in readers)
+    chosen = [each.gather(-1, tokens[piece, None])[:, 0] for each in (own, base)]
+    return torch.stack([*chosen, kl_divergence(own, base)])
 
 
 def _padded(
@@ -67,20 +78,38 @@ def _padded(
     ]
 
 
-def _log_probs(model: Any, ids: torch.Tensor, width: int, temperature: float) -> torch.Tensor:
-    mask = (ids >= 0).long()
-    optional = padded_inputs(model, mask, logits_to_keep=width)
-    logits = model(input_ids=ids.clamp(min=0), attention_mask=mask, use_cache=False, **optional).logits
-    return (logits[:, -width:].float() / temperature).log_softmax(dim=-1)
+def _logits_reader(model: Any, ids: torch.Tensor, is_real: torch.Tensor) -> _Reader:
+    """One pass keeps the output layer's inputs, because a long response's logits would take many gigabytes at once."""
+    head, width = model.get_output_embeddings(), is_real.shape[1]
+    kept: list[torch.Tensor] = []
+
+    def keep(hidden: torch.Tensor) -> torch.Tensor:
+        kept.append(hidden)
+        return hidden[:, -1:]
+
+    def forward(ids: torch.Tensor, to_head: Callable[[torch.Tensor], torch.Tensor]) -> torch.Tensor:
+        mask = (ids >= 0).long()
+        optional = padded_inputs(model, mask, logits_to_keep=width)
+        with head.register_forward_pre_hook(lambda _, inputs: to_head(inputs[0])):
+            return model(input_ids=ids.clamp(min=0), attention_mask=mask, use_cache=False, **optional).logits
+
+    logits = forward(ids[:, :-1], keep)
+    if not kept:
+        # The model multiplies by the layer's weights itself.
+        return lambda piece: logits[:, -width:][is_real][piece]
+    states = kept[0][:, -width:][is_real]
+    if torch.equal(logits.float(), head(kept[0][:, -1:]).float()):
+        return lambda piece: head(states[piece])
+    # Some families then cap or scale their logits. A pass over one token does that to whatever the layer is given.
+    return lambda piece: forward(ids.new_zeros(1, 1), lambda _: states[None, piece])[0]
 
 
 def _batches(model: Any, prompts: Sequence[Tokens], responses: Sequence[Sequence[int]]) -> Iterator[list[int]]:
     """Responses of like length go together, the longest first, so that a lack of memory shows at once."""
-    positions = _MAX_LOGITS[model.device.type] // model.config.get_text_config().vocab_size
     order = sorted(range(len(prompts)), key=lambda row: -len(responses[row]))
     longest_prompt = max(map(len, prompts), default=0)
     while order:
         width = len(responses[order[0]])
-        size = max(1, min(positions // width, _MAX_TOKENS // (longest_prompt + width)))
+        size = max(1, _MAX_TOKENS[model.device.type] // (longest_prompt + width))
         yield order[:size]
         order = order[size:]

@@ -50,6 +50,29 @@ def plain_logits(model, prompt, response):
     return model(torch.tensor([[*prompt, *response]])).logits[0, len(prompt) - 1 : -1]
 
 
+@pytest.mark.parametrize("architecture", ["llama", "granite", *OTHERS])
+def test_scoring_holds_few_logits_however_long_a_response_is(architecture, monkeypatch):
+    import torch
+
+    from palm_engine.generation import scoring
+
+    base = tiny(architecture)
+    # Gemma 2 and Granite change their logits after the output layer.
+    base.config.final_logit_softcapping, base.config.logits_scaling = 2.0, 3.0
+    policy, held = altered(base, 1), []
+    responses = [[(row + 3 * at) % 32 for at in range(length)] for row, length in enumerate((60, 1, 9, 2, 17))]
+    monkeypatch.setitem(scoring._MAX_LOGITS, "cpu", 7 * 32)
+    with policy.get_output_embeddings().register_forward_hook(lambda _, __, logits: held.append(logits.numel())):
+        scored = scoring.score(policy, base, PROMPTS, responses, 0.8)
+
+    assert max(held) == 7 * 32
+    for prompt, response, (own, bases, kl) in zip(PROMPTS, responses, scored, strict=True):
+        one, other = ((plain_logits(model, prompt, response) / 0.8).log_softmax(-1) for model in (policy, base))
+        chosen = torch.stack([one, other])[:, range(len(response)), response]
+        assert own + bases == pytest.approx(chosen.flatten().tolist(), abs=1e-4)
+        assert kl == pytest.approx(float((one.exp() * (one - other)).sum()), rel=1e-3, abs=1e-5)
+
+
 @pytest.mark.parametrize("architecture", KNOWN + OTHERS)
 def test_a_mixtures_probabilities_and_kl_equal_those_of_each_sequence_alone(architecture):
     import torch
