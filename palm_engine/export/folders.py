@@ -27,11 +27,12 @@ from palm_engine.generation.probing import (
     read,
     updates_of,
 )
+from palm_engine.generation.rounding import rounded
 from palm_engine.generation.vllm_form import why_converted
 from palm_engine.inputs.adapters import lora_rank_setting
 from palm_engine.inputs.models import BASE_PIN_FILE
 from palm_engine.records.outcome import Policy
-from palm_engine.records.probe import Probe, is_the_base
+from palm_engine.records.probe import Probe, is_rather
 from palm_engine.records.reports import Sources
 from palm_engine.serving.defaults import evaluated_sampling
 from palm_engine.spec import PortfolioSpec
@@ -118,7 +119,7 @@ def _save_model(base: FrozenBase, parameters: Parameters, folder: Path, dtype: s
     adapted = load_adapted(model, parameters) if parameters.adapter else None
     wanted = Reading.of_policy(probe) if probe else read(model, probe_tokens(base.tokenizer, base.context))
     if adapted:
-        model = merge(adapted).to(getattr(torch, dtype))
+        model = rounded(merge(adapted), getattr(torch, dtype))
     # It is replaced later, and transformers refuses to save some that publishers have written.
     model.generation_config = GenerationConfig()
     model.save_pretrained(folder)
@@ -128,7 +129,7 @@ def _save_model(base: FrozenBase, parameters: Parameters, folder: Path, dtype: s
 
 def _check_model(base: FrozenBase, folder: Path, wanted: Reading, probe: Probe | None) -> None:
     found = check_model(base.source.saved_in(folder), wanted)
-    if probe and is_the_base(found.log_probs, probe.policy, probe.base, found.is_float32 and probe.is_float32):
+    if probe and is_rather(found.log_probs, probe.policy, probe.base, found.is_float32 and probe.is_float32):
         raise SavedWrongly(
             "loaded again, it answers as the base model; with --dtype float32, no update is rounded away"
         )

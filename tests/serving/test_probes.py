@@ -24,8 +24,8 @@ def answering_the_probe(server, log_probs):
     return behave
 
 
-def with_probe(routes, name):
-    policies = [route.model_copy(update={"probe": PROBE}) if route.id == name else route for route in routes.policies]
+def with_probe(routes, name, probe=PROBE):
+    policies = [route.model_copy(update={"probe": probe}) if route.id == name else route for route in routes.policies]
     return routes.model_copy(update={"policies": policies})
 
 
@@ -51,6 +51,34 @@ def test_a_survivor_that_vllm_serves_as_the_base_model_gets_no_request_until_its
     rig.background.run(kind.start())
     eventually(lambda: rig.status()["ready"])
     assert rig.ask("Helpfulness=1").headers["x-palm-policy"] == "kind"
+
+
+def test_a_survivor_that_vllm_serves_as_another_survivor_gets_no_request(idle_rig, kind):
+    # As near as two corners of a joint run are, which is within what 8-bit weights may do.
+    other = PROBE.model_copy(update={"policy": [-1.34, -0.66]})
+    for server in (kind, idle_rig.servers["even"]):
+        server.behave = answering_the_probe(server, [-1.3, -0.62])
+    rig = idle_rig.start(routes=with_probe(with_probe(idle_rig.routes(), "kind"), "even", other))
+
+    status = eventually(lambda: (status := rig.status())["mismatched"] and status["policies"]["even"] and status)
+    assert list(status["mismatched"]) == ["kind"]
+    assert "vLLM answers as the survivor even" in status["mismatched"]["kind"]
+
+
+@pytest.mark.parametrize(
+    ("other", "is_alike"),
+    [
+        ({"policy": [-1.54, -0.46]}, True),
+        ({"policy": [-1.57, -0.43], "is_float32": True}, False),
+        ({"policy": [-1.57, -0.43], "tokens": [1, 2, 3]}, False),
+        ({}, False),
+    ],
+)
+def test_rounding_is_not_taken_for_another_survivor(other, is_alike):
+    survivors = {"other": PROBE.model_copy(update=other)}
+
+    assert PROBE.mismatch(survivors["other"].policy, survivors) is None
+    assert PROBE.lookalikes(survivors) == ["other"] * is_alike
 
 
 def test_a_server_that_comes_back_is_probed_again(idle_rig, kind):

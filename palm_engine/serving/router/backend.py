@@ -117,7 +117,7 @@ class VllmBackend(Backend):
 
     def expect(self, policies: Sequence[Route], routes: Routes) -> None:
         self.engine.frozen_seconds = routes.frozen_seconds
-        self.policy_check.expect(policies)
+        self.policy_check.expect(policies, routes.policies)
 
     async def checked(self) -> None:
         # A server that has not started may leave the question unanswered. Its policies are down until it answers.

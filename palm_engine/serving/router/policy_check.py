@@ -24,6 +24,7 @@ class PolicyCheck:
         """Why the last probe has to be sent again."""
         self._pool, self._engine, self._on_change = pool, engine, on_change
         self._probes: dict[str, Probe] = {}
+        self._survivors: dict[str, Probe] = {}
         self._passed: set[str] = set()
         self._listed: Collection[str] = ()
         self._asking: asyncio.Task[None] | None = None
@@ -31,7 +32,9 @@ class PolicyCheck:
     def allows(self, route: Route) -> bool:
         return route.probe is None or route.id in self._passed
 
-    def expect(self, routes: Iterable[Route]) -> None:
+    def expect(self, routes: Iterable[Route], survivors: Iterable[Route]) -> None:
+        """`routes` are this server's. It may have been given the files of any of the `survivors`."""
+        self._survivors = {route.name or route.id: route.probe for route in survivors if route.probe}
         self._probes = {route.id: route.probe for route in routes if route.probe}
         self.problems = {policy: problem for policy, problem in self.problems.items() if policy in self._probes}
         self._ask_the_rest()
@@ -100,8 +103,9 @@ class PolicyCheck:
             _log.warning("%s is served unchecked, as vLLM gave no log-probabilities: %r", policy, answer[:200])
             problem = None
         else:
-            if not (problem := probe.mismatch(served)):
-                _log.info("%s answers its probe as evaluated", policy)
+            if not (problem := probe.mismatch(served, self._survivors)):
+                alike = ", ".join(probe.lookalikes(self._survivors))
+                _log.info("%s answers its probe as evaluated%s", policy, alike and f", but so may {alike}")
         if problem:
             _log.error("%s is not served: %s", policy, problem)
             self.problems[policy] = problem
