@@ -7,6 +7,7 @@ import torch
 from palm_engine.generation.models import FrozenBase, is_wrapped, load_model
 from palm_engine.generation.policies import Parameters, adapted_layers, load_adapted, merge_adapter, names_text_only
 from palm_engine.generation.probing import Reading, check_adapter, check_model, updates_of
+from palm_engine.generation.rounding import rounded
 from palm_engine.inputs.adapters import why_merged
 from palm_engine.records.probe import Probe
 
@@ -26,7 +27,7 @@ def save_for_vllm(base: FrozenBase, parameters: Parameters, folder: Path, probe:
     """The same adapter under the base model's own names where that is enough; otherwise the merged model."""
     if why_merged(base.config.to_dict(), parameters.adapter.to_dict()):
         merged = merge_adapter(load_model(base.source, torch.float32, None), parameters)
-        merged.to(torch.float32 if probe.is_float32 else torch.bfloat16).save_pretrained(folder)
+        rounded(merged, torch.float32 if probe.is_float32 else torch.bfloat16).save_pretrained(folder)
         del merged
         base.tokenizer.save_pretrained(folder)
         base.save_processor(folder)

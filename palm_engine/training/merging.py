@@ -8,11 +8,13 @@ import torch
 from peft import LoraConfig
 from peft.tuners.lora import Linear as LoraLinear
 from safetensors.torch import save_file
+from transformers import AutoConfig
 
 from palm_engine.core.errors import InputError
 from palm_engine.generation.models import FrozenBase, is_wrapped, load_model, release_memory, text_prefix
 from palm_engine.generation.policies import Parameters, load_adapted, wrapped_name
 from palm_engine.generation.probing import Reading, check_adapter, check_model, probe_tokens, read, updates_of
+from palm_engine.generation.rounding import rounded
 from palm_engine.inputs.adapters import why_merged
 from palm_engine.spec.training import MAX_RANK
 
@@ -92,11 +94,17 @@ def _save_full(base: FrozenBase, experts: Experts, folder: Path) -> Reading:
     for name, start in tower.items():
         start.add_(tower_updates[name])
     wanted = read(soup, probe_tokens(base.tokenizer, base.context))
-    # This task has no GPU, so its own number type says nothing of the one that will run the soup.
-    soup.to(base.config.dtype or torch.float32).save_pretrained(folder)
+    rounded(soup, _number_type(base, experts)).save_pretrained(folder)
     base.tokenizer.save_pretrained(folder)
     base.save_processor(folder)
     return wanted
+
+
+def _number_type(base: FrozenBase, experts: Experts) -> torch.dtype:
+    """This task has no GPU, so its own says nothing of the one that will run the soup; an expert in bfloat16 does."""
+    sources = [expert.source for _, expert in experts if not expert.adapter]
+    stored = [AutoConfig.from_pretrained(source.location, **source.options).dtype for source in sources]
+    return torch.bfloat16 if torch.bfloat16 in stored else base.config.dtype or torch.float32
 
 
 def _is_text(model: Any, name: str) -> bool:

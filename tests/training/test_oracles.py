@@ -92,6 +92,40 @@ def test_a_soups_weights_are_the_weighted_sum_of_its_experts(runs, chat_model, s
     assert mix(runs, "mod", (1, 3), experts)[1].kl > 0
 
 
+@pytest.mark.parametrize("stored", ["bfloat16", "float16"])
+def test_a_soup_in_bfloat16_keeps_each_share_of_updates_as_small_as_its_rounding(chat_model, tmp_path, stored):
+    import torch
+    from transformers import AutoModelForCausalLM, AutoTokenizer
+
+    from palm_engine.generation.models import FrozenBase, Source
+    from palm_engine.generation.policies import inspect
+    from palm_engine.training.merging import save_soup
+
+    def weights(name):
+        model = AutoModelForCausalLM.from_pretrained(tmp_path / name, dtype=torch.bfloat16)
+        return torch.nn.utils.parameters_to_vector(model.parameters()).detach().float()
+
+    for seed, name in enumerate(("base", "first", "second")):
+        model = AutoModelForCausalLM.from_pretrained(chat_model, dtype=torch.bfloat16).requires_grad_(False)
+        torch.manual_seed(seed)
+        for weight in model.parameters() if seed else ():
+            weight.copy_(weight.nextafter(weight + torch.randint_like(weight, -1, 2)))
+        model.to(torch.bfloat16 if seed else getattr(torch, stored)).save_pretrained(tmp_path / name)
+    AutoTokenizer.from_pretrained(chat_model).save_pretrained(tmp_path / "base")
+    base = FrozenBase(Source(str(tmp_path / "base")), torch.device("cpu"), torch.float32)
+    first, second = (inspect(Source(str(tmp_path / name))) for name in ("first", "second"))
+
+    for name in ("soup", "again"):
+        save_soup(base, [(0.25, first), (0.75, second)], tmp_path / name)
+
+    start = weights("base")
+    # In steps of rounding, so that the few large weights do not decide.
+    steps = torch.stack([weights(name) - start for name in ("first", "second", "soup")], dim=1) / start.abs()[:, None]
+    steps = steps[start.abs() > 1e-3]
+    assert torch.linalg.lstsq(steps[:, :2], steps[:, 2]).solution.tolist() == pytest.approx([0.25, 0.75], abs=0.02)
+    assert torch.equal(weights("soup"), weights("again"))
+
+
 @pytest.mark.parametrize("method", ["lora", "full"])
 def test_a_given_policy_measures_as_it_did_when_it_was_trained(runs, method):
     task, trained = runs.changed(training={"method": method}).train()
