@@ -6,10 +6,10 @@ so a new field needs a default, and an old one keeps its meaning.
 
 import hashlib
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import TYPE_CHECKING, Annotated, Any, Literal, Self
 
-from pydantic import Field, model_validator
+from pydantic import Field, SerializerFunctionWrapHandler, model_serializer, model_validator
 
 from palm_engine.records.base import Part, Record
 from palm_engine.records.outcome import Outcome, Policy
@@ -30,6 +30,8 @@ CHECK_SECONDS = 120
 
 # The router limits no answer's length, and does not give every caller the same draw.
 _CALLERS_OWN = ("max_tokens", "max_completion_tokens", "n", "seed", "stream", "messages", "model")
+# They are written only where they are set, so that an upgrade leaves the routes' bytes, and so their digest, alone.
+_OPTIONAL = ("release", "canary", "log", "absent_objectives", "absent_in_profiles")
 
 _Name = Annotated[str, Field(pattern=r"^[A-Za-z0-9][A-Za-z0-9_.-]*$")]
 _Preference = list[Annotated[float, Field(ge=0)]]
@@ -92,6 +94,19 @@ class ScaleToZero(Part):
     keep_default: bool = False
 
 
+class LogSettings(Part):
+    rate: float = Field(gt=0, le=1)
+    retention_days: int = Field(ge=1)
+    url: str | None = None
+    """The log's place, for a router that starts its writer itself. On a cluster, only the writer knows it."""
+
+
+class CanaryRoutes(Part):
+    percent: float = Field(ge=0, le=100)
+    routes: "Routes"
+    """The other release's. What concerns the whole router, such as its origins and its log, is not read from these."""
+
+
 class Routes(Record):
     version: Literal[1, 2] = 1  # type: ignore[assignment]
     """2 if a policy has a system message or is hosted, so that a router that knows neither refuses the routes."""
@@ -116,6 +131,13 @@ class Routes(Record):
     quiz: list[QuizQuestion] | None = None
     """None while the quiz is off."""
     scale_to_zero: ScaleToZero | None = None
+    release: int | None = Field(default=None, ge=1)
+    canary: CanaryRoutes | None = None
+    log: LogSettings | None = None
+    absent_objectives: list[_Name] = Field(default_factory=list)
+    """The manifest has them and this release does not. A preference that names one is served by the others."""
+    absent_in_profiles: dict[_Name, list[_Name]] = Field(default_factory=dict)
+    """By profile, those of them that it weighs."""
 
     @property
     def digest(self) -> str:
@@ -123,13 +145,27 @@ class Routes(Record):
         return file_digest(self.model_dump_json().encode())
 
     @property
+    def all_policies(self) -> list[Route]:
+        """This release's, then those that only the canary has."""
+        own = {policy.id for policy in self.policies}
+        return self.policies + [policy for policy in self._canary_policies if policy.id not in own]
+
+    @property
+    def _canary_policies(self) -> list[Route]:
+        return self.canary.routes.policies if self.canary else []
+
+    @property
     def endpoint_keys(self) -> list[EndpointKey]:
-        return [policy.hosted.key for policy in self.policies if policy.hosted and policy.hosted.key]
+        return [p.hosted.key for p in self.policies + self._canary_policies if p.hosted and p.hosted.key]
 
     def spending_warning(self, remedy: str) -> str | None:
         """For a router that asks its callers for no key."""
-        names = [policy.name or policy.id for policy in self.policies if policy.hosted and policy.hosted.key]
+        names = [policy.name or policy.id for policy in self.all_policies if policy.hosted and policy.hosted.key]
         return f"anyone who can reach the router can spend the key of {', '.join(names)}; {remedy}" if names else None
+
+    @model_serializer(mode="wrap")
+    def _without_what_is_unset(self, serialize: SerializerFunctionWrapHandler) -> dict[str, Any]:
+        return {name: value for name, value in serialize(self).items() if value or name not in _OPTIONAL}
 
     @model_validator(mode="after")
     def _parts_agree(self) -> Self:
@@ -153,11 +189,23 @@ class Asleep(Record):
     policies: list[str] = Field(default_factory=list)
 
 
+class CanaryReport(Part):
+    release: int | None = None
+    percent: float
+    ready: bool
+    """Otherwise some of its callers get the main release."""
+    policies: list[str]
+    """Those that the main release does not have."""
+
+
 class RouterReport(Part):
-    """A router's answer at /status. Each list holds policies' ids."""
+    """A router's answer at /status. Each list holds policies' ids, of both releases unless it says otherwise."""
 
     routes: str | None = None
+    release: int | None = None
+    canary: CanaryReport | None = None
     ready: bool = False
+    """Whether the main release is."""
     policies: dict[str, bool] = Field(default_factory=dict)
     draining: int = 0
     frozen: list[str] = Field(default_factory=list)
@@ -171,7 +219,7 @@ class RouterReport(Part):
     awaited: dict[str, str] = Field(default_factory=dict)
     """By policy, why it cannot answer though it is not asleep."""
     unreachable: list[str] = Field(default_factory=list)
-    """Those of them that are hosted, and so do not come up by themselves."""
+    """Those of them that are the main release's and hosted, and so do not come up by themselves."""
     names: dict[str, str] = Field(default_factory=dict)
     """By policy, what people call it."""
 
@@ -187,13 +235,26 @@ class RouterReport(Part):
 
     @property
     def mismatch(self) -> str | None:
-        """One sentence about the first such policy."""
-        return next(iter(self.mismatches), None)
+        """One sentence about the main release's first such policy."""
+        pairs = zip(self.mismatched, self.mismatches, strict=True)
+        return next((sentence for policy, sentence in pairs if not self._is_canarys(policy)), None)
 
     @property
     def first_awaited(self) -> str | None:
-        """Words that can follow "Waiting for"."""
-        return next((f"policy {self.names.get(p, p)}: {why}" for p, why in self.awaited.items()), None)
+        """Words about the main release that can follow "Waiting for"."""
+        return self._first_awaited(of_canary=False)
+
+    @property
+    def canary_awaited(self) -> str | None:
+        """The same about the canary, whatever the cause."""
+        return self._first_awaited(of_canary=True)
+
+    def _first_awaited(self, of_canary: bool) -> str | None:
+        awaited = ((p, why) for p, why in self.awaited.items() if self._is_canarys(p) == of_canary)
+        return next((f"policy {self.names.get(p, p)}: {why}" for p, why in awaited), None)
+
+    def _is_canarys(self, policy: str) -> bool:
+        return self.canary is not None and policy in self.canary.policies
 
     @property
     def answering(self) -> list[str]:
@@ -212,15 +273,38 @@ def normalized(shares: Sequence[float]) -> list[float]:
     return [share / largest / total for share in shares]
 
 
-def routes_for(name: str, spec: "PortfolioSpec", outcome: Outcome, endpoints: Mapping[str, str]) -> Routes:
-    """`endpoints` gives the vLLM of each survivor that is not hosted, as `http://host:port`."""
+def routes_for(
+    name: str,
+    spec: "PortfolioSpec",
+    outcome: Outcome,
+    endpoints: Mapping[str, str],
+    release: int | None = None,
+    *,
+    objectives: Iterable[str] = (),
+    log_url: str | None = None,
+) -> Routes:
+    """`endpoints` gives the vLLM of each survivor that is not hosted, as `http://host:port`.
+
+    `objectives` are those that callers may name, where they are not just this release's, as after a rollback.
+    """
+    own = [objective.lower() for objective in outcome.objectives]
 
     def vector(preference: Mapping[str, float]) -> list[float]:
-        shares = {objective.lower(): share for objective, share in preference.items()}
-        return normalized([shares.get(objective.lower(), 0.0) for objective in outcome.objectives])
+        given = {objective.lower(): share for objective, share in preference.items()}
+        shares = [given.get(objective, 0.0) for objective in own]
+        return normalized(shares if any(shares) else [1.0] * len(own))
+
+    def absent(preference: Mapping[str, float]) -> list[str]:
+        return [objective for objective, share in preference.items() if share and objective.lower() not in own]
 
     serving, scaling = spec.serving, spec.serving.scale_to_zero
+    preferences = [serving.default_preference or {}, *(profile.preference for profile in serving.profiles)]
+    weighed = [objective for preference in preferences for objective in preference]
     return Routes(
+        release=release,
+        log=serving.log and LogSettings(rate=serving.log.rate, retention_days=serving.log.retention_days, url=log_url),
+        absent_objectives=absent(dict.fromkeys([*objectives, *weighed], 1.0)),
+        absent_in_profiles={each.name: names for each in serving.profiles if (names := absent(each.preference))},
         version=2 if any(policy.system or policy.endpoint for policy in outcome.portfolio) else 1,
         name=name,
         objectives=outcome.objectives,

@@ -27,6 +27,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     parser.add_argument(
         "--endpoint-keys", type=Path, metavar="DIR", help="hosted models' keys, in files named as their variables"
     )
+    parser.add_argument("--log-socket", type=Path, metavar="FILE", help="where the traffic log's writer listens")
     parser.add_argument(
         "--drain-delay", type=float, default=0.0, metavar="SECONDS", help="after SIGTERM, take requests for this long"
     )

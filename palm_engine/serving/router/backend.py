@@ -71,7 +71,7 @@ class Backend(ABC):
         """Returns once it knows whether it serves them."""
 
     @abstractmethod
-    def request(self, path: bytes, headers: dict[bytes, bytes], body: bytes) -> bytes:
+    def request(self, path: bytes, headers: dict[bytes, bytes], body: bytes, answer_id: str) -> bytes:
         """What to send it for a caller's request with this path and these headers."""
 
     @abstractmethod
@@ -125,8 +125,12 @@ class VllmBackend(Backend):
             await asyncio.wait_for(self._probed.wait(), _FIRST_PROBE_SECONDS)
         await self.policy_check.finished()
 
-    def request(self, path: bytes, headers: dict[bytes, bytes], body: bytes) -> bytes:
-        return self.pool.post(path, b"" if _PASSED_ON.isdisjoint(headers) else header_lines(headers, _PASSED_ON), body)
+    def request(self, path: bytes, headers: dict[bytes, bytes], body: bytes, answer_id: str) -> bytes:
+        lines = b"" if _PASSED_ON.isdisjoint(headers) else header_lines(headers, _PASSED_ON)
+        if answer_id and b"x-request-id" not in headers:
+            # vLLM makes a completion's `id` from it, so a client that shows no headers can rate the answer too.
+            lines += b"x-request-id: %b\r\n" % answer_id.encode()
+        return self.pool.post(path, lines, body)
 
     def failure_of(self, path: bytes, upstream: Upstream, body: bytes) -> UpstreamFailure | None:
         return failure_of_answer(APIS[path].format, upstream.status, body)

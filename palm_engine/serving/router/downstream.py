@@ -28,13 +28,16 @@ _log = logging.getLogger(__name__)
 
 
 class Request:
-    __slots__ = ("answer_headers", "body", "headers", "keep_alive", "legacy", "method", "path", "refusal", "target")
+    __slots__ = (
+        "address", "answer_headers", "body", "headers", "keep_alive", "key", "legacy", "method", "path", "refusal",
+        "release_header", "target",
+    )  # fmt: skip
 
-    def __init__(self, method: bytes, target: bytes, headers: dict[bytes, bytes]) -> None:
-        self.method, self.target, self.headers = method, target, headers
+    def __init__(self, method: bytes, target: bytes, headers: dict[bytes, bytes], address: bytes = b"") -> None:
+        self.method, self.target, self.headers, self.address = method, target, headers, address
         self.body = b""
         # The application sets these when it admits the request.
-        self.path = self.answer_headers = b""
+        self.path = self.answer_headers = self.release_header = self.key = b""
         self.keep_alive = False
         self.legacy = False  # HTTP/1.0 knows no chunks.
         self.refusal: Refusal | None = None
@@ -86,7 +89,7 @@ class Client(asyncio.Protocol):
         self.producer: Producer | None = None
         self._server = server
         self._parser: httptools.HttpRequestParser | None = httptools.HttpRequestParser(self)
-        self._target = b""
+        self._target = self._address = b""
         self._headers: dict[bytes, bytes] = {}
         self._arriving: Request | None = None
         self._body = bytearray()
@@ -100,6 +103,8 @@ class Client(asyncio.Protocol):
 
     def connection_made(self, transport: asyncio.BaseTransport) -> None:
         self._transport = cast(asyncio.Transport, transport)
+        if peer := transport.get_extra_info("peername"):
+            self._address = peer[0].encode()
         self._server.clients.add(self)
 
     def connection_lost(self, exc: Exception | None) -> None:
@@ -175,7 +180,7 @@ class Client(asyncio.Protocol):
         assert parser
         if parser.should_upgrade():
             return
-        request = self._arriving = Request(parser.get_method(), self._target, headers)
+        request = self._arriving = Request(parser.get_method(), self._target, headers, self._address)
         request.legacy = parser.get_http_version() != "1.1"
         request.keep_alive = parser.should_keep_alive() and not request.legacy
         self._target, self._headers, self._head_bytes = b"", {}, 0
@@ -276,7 +281,7 @@ class Client(asyncio.Protocol):
         assert request
         self._hold(-len(request.body))
         request.body = b""
-        headers += request.answer_headers
+        headers += request.answer_headers + request.release_header
         self._chunked = length is None and not request.legacy
         if length is not None:
             headers += b"content-length: %d\r\n" % length

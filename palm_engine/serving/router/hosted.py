@@ -62,7 +62,7 @@ class HostedBackend(Backend):
     async def checked(self) -> None:
         await self._checked.wait()
 
-    def request(self, path: bytes, headers: dict[bytes, bytes], body: bytes) -> bytes:
+    def request(self, path: bytes, headers: dict[bytes, bytes], body: bytes, answer_id: str) -> bytes:
         """Of the caller's headers, which may hold its key or name its user, only the API's version is passed on."""
         lines = self._authorization()
         if path.startswith(b"/v1/messages"):

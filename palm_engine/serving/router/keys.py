@@ -14,8 +14,9 @@ def parse_keys(content: bytes) -> Keys:
     return frozenset(sha256(line).digest() for line in lines if line)
 
 
-def is_authorized(headers: dict[bytes, bytes], keys: Keys) -> bool:
+def accepted_key(headers: dict[bytes, bytes], keys: Keys) -> bytes:
+    """The hash of the request's key; empty if it has none of these."""
     scheme, _, token = headers.get(b"authorization", b"").partition(b" ")
-    if scheme.lower() == b"bearer" and sha256(token.strip()).digest() in keys:
-        return True
-    return sha256(headers.get(b"x-api-key", b"").strip()).digest() in keys
+    if scheme.lower() == b"bearer" and (key := sha256(token.strip()).digest()) in keys:
+        return key
+    return key if (key := sha256(headers.get(b"x-api-key", b"").strip()).digest()) in keys else b""

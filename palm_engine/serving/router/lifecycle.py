@@ -13,6 +13,7 @@ from palm_engine.serving.router.app import App
 from palm_engine.serving.router.downstream import Client, HttpServer
 from palm_engine.serving.router.fleet import Fleet
 from palm_engine.serving.router.keys import Keys, parse_keys
+from palm_engine.serving.router.log import TrafficLog
 from palm_engine.serving.router.prometheus import Metrics
 from palm_engine.serving.routes import ASLEEP_FILE, Asleep, Routes, file_digest
 
@@ -30,6 +31,7 @@ class Settings:
     api_key_file: Path | None = None
     api_keys: bytes | None = None
     endpoint_keys: Path | None = None
+    log_socket: Path | None = None
     drain_delay: float = 0.0
     drain_timeout: float = 60.0
 
@@ -64,6 +66,7 @@ class Router:
 
     def __init__(self, settings: Settings) -> None:
         self._settings, self._fleet = settings, Fleet(self._endpoint_key)
+        self._traffic = TrafficLog(settings.log_socket)
         self._files = [
             _Followed(settings.routes, self._load_routes),
             _Followed(settings.routes.with_name(ASLEEP_FILE), self._load_asleep, if_missing=b"{}"),
@@ -74,9 +77,9 @@ class Router:
     async def start(self) -> None:
         settings = self._settings
         await self._files[0].refresh()
-        self._metrics = Metrics(self._fleet)
+        self._metrics = Metrics(self._fleet, self._traffic)
         keys = None if settings.api_keys is None else _some(parse_keys(settings.api_keys), "PALM_API_KEY")
-        self._app = App(self._fleet, self._metrics, keys)
+        self._app = App(self._fleet, self._metrics, self._traffic, keys)
         for file in self._files[1:]:
             await file.refresh()
         self._server = HttpServer(self._app)
@@ -97,8 +100,10 @@ class Router:
             # New routes may wait long for their probes, and a revoked key must not wait with them.
             tasks = [group.create_task(self._follow(file)) for file in self._files]
             tasks.append(group.create_task(self._keep_time()))
+            logging_traffic = group.create_task(self._traffic.run())
             await stop.wait()
             await self._drain()
+            await self._traffic.close(logging_traffic)
             for task in tasks:
                 task.cancel()
 
@@ -113,6 +118,7 @@ class Router:
     async def _load_routes(self, content: bytes) -> None:
         routes = Routes.parse(content, str(self._settings.routes))
         await self._fleet.load(routes, file_digest(content))
+        self._traffic.settings = routes.log
         _log.info("loaded routes %s: %s", self._fleet.digest, ", ".join(self._fleet.targets))
 
     async def _load_asleep(self, content: bytes) -> None:

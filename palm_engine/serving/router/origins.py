@@ -6,7 +6,10 @@ from palm_engine.serving.router.downstream import Request
 from palm_engine.serving.router.refusal import Refusal
 
 _VARY = b"vary: origin\r\n"
-_READABLE = b"x-palm-policy, x-palm-policy-name, x-palm-fallback-from, x-request-id, retry-after"
+_READABLE = (
+    b"x-palm-policy, x-palm-policy-name, x-palm-fallback-from, x-palm-release, x-palm-answer, x-palm-ignored, "
+    b"x-request-id, retry-after"
+)
 _DEFAULT_PORTS = {b"http": b":80", b"https": b":443"}
 
 

@@ -24,12 +24,14 @@ class Routing(NamedTuple):
     preference: tuple[float, ...] | None
     """Sums to 1. None when the caller named a policy."""
     source: Source
+    ignored: tuple[str, ...] = ()
+    """Objectives that the caller weighs, and that this release does not have."""
 
 
 class Table:
     def __init__(self, routes: Routes) -> None:
         self.routes = routes
-        self._columns = {name.lower(): column for column, name in enumerate(routes.objectives)}
+        self._objectives = {name.lower(): name for name in (*routes.absent_objectives, *routes.objectives)}
         # Ranking is stable, so of two policies that a preference values equally the better overall comes first.
         self._scaled = {p.id: p.scaled for p in sorted(routes.policies, key=lambda policy: -sum(policy.scaled))}
         # The Portfolio's name and the profiles keep their meaning if a policy has the same name or id.
@@ -40,7 +42,10 @@ class Table:
             **{name.lower(): self._nearest(policy) for policy, name in self.names.items()},
             **{policy.id.lower(): self._nearest(policy.id) for policy in routes.policies},
             routes.name.lower(): self._default,
-            **{name.lower(): self._ranked(preference, "profile") for name, preference in routes.profiles.items()},
+            **{
+                name.lower(): self._ranked(preference, "profile", routes.absent_in_profiles.get(name, ()))
+                for name, preference in routes.profiles.items()
+            },
         }
         self._remembered: dict[str, Routing] = {}
 
@@ -72,25 +77,26 @@ class Table:
         return self._named.get(name, self._default)
 
     def _from_pairs(self, pairs: Iterable[tuple[str, object]], param: str) -> Routing:
-        given: dict[int, float] = {}
+        given: dict[str, float] = {}
         for name, value in pairs:
-            column = self._columns.get(name.strip().lower())
-            if column is None:
+            objective = self._objectives.get(name.strip().lower())
+            if objective is None:
                 raise self._refusal(f"{name.strip()!r:.80} is not an objective", param)
-            if column in given:
-                raise self._refusal(f"{self.routes.objectives[column]} is given twice", param)
-            given[column] = _number(value)
-            if not 0 <= given[column] < math.inf:
-                problem = f"{self.routes.objectives[column]} needs a finite number of at least 0, not {value!r:.40}"
-                raise self._refusal(problem, param)
+            if objective in given:
+                raise self._refusal(f"{objective} is given twice", param)
+            given[objective] = _number(value)
+            if not 0 <= given[objective] < math.inf:
+                raise self._refusal(f"{objective} needs a finite number of at least 0, not {value!r:.40}", param)
         if not any(given.values()):
             raise self._refusal("at least one objective needs a number above 0", param)
-        return self._ranked([given.get(column, 0.0) for column in range(len(self._columns))], "stated")
+        shares = [given.pop(objective, 0.0) for objective in self.routes.objectives]
+        ignored = [objective for objective, share in given.items() if share]
+        return self._ranked(shares if any(shares) else self.routes.default_preference, "stated", ignored)
 
-    def _ranked(self, shares: list[float], source: Source) -> Routing:
+    def _ranked(self, shares: list[float], source: Source, ignored: Iterable[str] = ()) -> Routing:
         preference, scaled = normalized(shares), self._scaled
         order = sorted(scaled, key=lambda policy: -sum(map(mul, preference, scaled[policy])))
-        return Routing(tuple(order), tuple(preference), source)
+        return Routing(tuple(order), tuple(preference), source, tuple(ignored))
 
     def _nearest(self, named: str) -> Routing:
         scaled = self._scaled
