@@ -165,7 +165,7 @@ def _costs(cost: Bill) -> Iterator[tuple[str, str]]:
     if cost.judge_requests:
         yield "Judge requests", f"at most {cost.judge_requests:,}, and any retries"
     if cost.hosted_requests:
-        yield "Hosted requests", f"{limit}{cost.hosted_requests:,}, and any retries"
+        yield "Hosted requests", f"{limit}{cost.hosted_requests:,}, and any retries; no time counts them"
     if cost.disk_bytes is not None:
         unit, size = ("GiB", 2**30) if cost.disk_bytes >= 2**30 else ("MiB", 2**20)
         yield "Disk", f"about {cost.disk_bytes / size:,.1f} {unit} in the store"

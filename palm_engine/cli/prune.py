@@ -8,9 +8,11 @@ from dataclasses import asdict
 
 from palm_engine.cli.numbers import whole_number
 from palm_engine.cli.table_selection import add_table_arguments, select_from_table
+from palm_engine.cli.terminal import describe_grounds
 from palm_engine.inputs.tables import Table
 from palm_engine.portfolio.prune import PruneResult
 from palm_engine.portfolio.selection import Selection, gap_by_size
+from palm_engine.portfolio.verdict import verdict_on_a_table
 
 EXAMPLES = """\
 palm prune results.csv --max-policies 3
@@ -38,11 +40,13 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(args: argparse.Namespace) -> int:
     table, result = select_from_table(args.tables, args)
     sizes = gap_by_size(result.scaled[list(result.qualified)], args.sizes, args.time_limit) if args.sizes else []
+    verdict = verdict_on_a_table(result.facts, result.warnings)
     if args.format == "json":
-        print(json.dumps(_document(table, result, sizes, bool(args.floor))), flush=True)
+        print(json.dumps({"verdict": asdict(verdict), **_document(table, result, sizes, bool(args.floor))}), flush=True)
     else:
-        print("\n".join([*_describe(table, result, sizes), "", _printable(table.summary)]), flush=True)
-    for warning in result.warnings:
+        lines = [_printable(verdict.opening), *describe_grounds(verdict), "", *_describe(table, result, sizes)]
+        print("\n".join([*lines, "", _printable(table.summary)]), flush=True)
+    for warning in result.warnings if args.format == "json" else verdict.warnings:
         print(f"palm: warning: {_printable(warning)}", file=sys.stderr)
     return 0
 
@@ -87,28 +91,21 @@ def _document(table: Table, result: PruneResult, sizes: list[Selection], has_flo
 
 
 def _describe(table: Table, result: PruneResult, sizes: list[Selection]) -> Iterator[str]:
-    estimates = result.estimates
-    if estimates:
-        yield f"Gap bound: {estimates.bound}."
-        yield ""
     rows = [
         [table.ids[row], *(f"{value:.6g}" for value in table.values[row]), f"{share:.1%}"]
         for row, share in zip(result.chosen, result.shares, strict=True)
     ]
     yield from _aligned([["policy", *table.objectives, "share"], *rows])
     yield ""
-    yield f"{len(rows)} of {len(table.ids)} policies; usage perplexity {result.perplexity:.2f}."
-    if len(result.qualified) < len(table.ids):
-        yield f"The floors leave {len(result.qualified)} of them, and every gap is against those."
-    what = "Measured gap to the best policy" if estimates else "Gap to the best row"
-    yield f"{what}, over every preference: {result.epsilon:.4f} multiplicative, {result.delta:.4f} additive."
+    gaps = f"{result.epsilon:.4f} multiplicative, {result.delta:.4f} additive"
+    yield f"Pool gap, with each objective scaled from 0 to 1: {gaps}. Usage perplexity: {result.perplexity:.2f}."
     if result.epsilon > 0:
         worst = zip(table.objectives, result.worst_weight, strict=True)
         yield f"Worst served: {', '.join(f'{_printable(name)}={share:.3f}' for name, share in worst)}."
-    if estimates and estimates.over_base:
-        yield f"Gain over the base model: {estimates.over_base}."
-    if estimates and estimates.over_best_single:
-        yield _printable(f"Gain over {estimates.best_single}, the best single policy: {estimates.over_best_single}.")
+    if estimates := result.estimates:
+        yield f"Gap bound: {estimates.bound}."
+        gains = {"the base model": estimates.over_base, "the best single policy": estimates.over_best_single}
+        yield from (f"Gain over {reference}: {gain}." for reference, gain in gains.items() if gain)
     if sizes:
         yield ""
         curve = [

@@ -5,21 +5,37 @@ from rich.console import Console
 from rich.padding import Padding
 from rich.table import Table
 
-from palm_engine.cli.terminal import describe_kl, describe_weight, printable
+from palm_engine.cli.terminal import describe_grounds, describe_kl, describe_weight, labelled, printable
 from palm_engine.records.outcome import Outcome, Policy
 from palm_engine.records.reports import Measurement
+from palm_engine.records.verdict import Verdict
+
+
+def print_verdict(console: Console, verdict: Verdict) -> None:
+    console.print(printable(verdict.opening), style="bold" if verdict.is_ready else "bold yellow", soft_wrap=True)
+    for line in describe_grounds(verdict):
+        console.print(line, soft_wrap=True)
+    for warning in verdict.warnings:
+        console.print(labelled("Warning:", warning), style="yellow", soft_wrap=True)
 
 
 def print_outcome(console: Console, name: str, outcome: Outcome) -> None:
-    console.print(f"Portfolio {name}: {len(outcome.survivors)} of {len(outcome.pool)} policies", style="bold")
-    if outcome.estimates:
-        console.print(f"{'Gap bound':<15}{outcome.estimates.bound}", style="bold", soft_wrap=True)
+    from palm_engine.portfolio.verdict import verdict_on
+
+    print_verdict(console, verdict_on(outcome))
+    print_survivors(console, outcome)
+    print_details(console, outcome)
+
+
+def print_survivors(console: Console, outcome: Outcome) -> None:
     console.print(_table(outcome))
-    for label, text in _facts(outcome):
-        console.print(f"{label:<15}{text}", soft_wrap=True)
     _print_samples(console, outcome)
-    for warning in outcome.warnings:
-        console.print(f"Warning: {printable(warning)}", style="yellow", soft_wrap=True)
+
+
+def print_details(console: Console, outcome: Outcome) -> None:
+    console.print("With each objective scaled from 0 to 1, after the KL penalty:", style="bold")
+    for label, text in _facts(outcome):
+        console.print(f"{label:<15}{printable(text)}", soft_wrap=True)
 
 
 def _table(outcome: Outcome) -> Table:
@@ -57,24 +73,23 @@ def _facts(outcome: Outcome) -> list[tuple[str, str]]:
     gap = outcome.pool_gap
     worst = f", worst at {describe_weight(gap.worst_weight)}" if gap.epsilon > 0 else ""
     proof = "" if outcome.proven else "; not proven the best choice"
-    facts = [("Pool gap", f"{gap.epsilon:.3f} (additive {gap.delta:.3f}) as measured, against the pool{worst}{proof}")]
-    if below := sum(policy.misses_floor for policy in outcome.pool):
-        facts.append(("Floors", f"missed by {below} of {len(outcome.pool)} policies; every gap is against the rest"))
+    facts = [("Gap bound", str(outcome.estimates.bound))] if outcome.estimates else []
+    facts += [("Pool gap", f"{gap.epsilon:.3f} (additive {gap.delta:.3f}) as measured, against the pool{worst}{proof}")]
     if not outcome.compares_kl:
         facts.append(("Compared", "on rewards alone, as a hosted model has no KL"))
     if estimates := outcome.estimates:
+        has_rivals = estimates.over_untrained != estimates.over_base
         gains = {
             "the base model": estimates.over_base,
-            f"{estimates.best_single}, the best single policy": estimates.over_best_single,
+            "the best untrained policy for each preference": estimates.over_untrained if has_rivals else None,
+            f"the best single policy ({outcome.labels.get(estimates.best_single or '')})": estimates.over_best_single,
         }
         lines = [f"over {reference}: {gain}" for reference, gain in gains.items() if gain]
         facts += [("" if place else "Gain", line) for place, line in enumerate(lines)]
-        if outcome.has_untrained_rivals:
-            facts.append(("Training", f"bought {estimates.training_bought}"))
     if certified := outcome.certified_gap:
         text = f"{certified.epsilon:.3f} (additive {certified.delta:.3f}) against any policy"
         if outcome.certified_is_estimate:
-            facts.append(("Estimated gap", f"{text}; the warnings say why it is not a guarantee"))
+            facts.append(("Estimated gap", "; ".join([f"{text}, and no guarantee", *outcome.why_not_certified])))
         else:
             facts.append(("Certified gap", f"{text}, if each run found its optimum"))
     elif any(policy.weight for policy in outcome.pool):
@@ -83,7 +98,7 @@ def _facts(outcome: Outcome) -> list[tuple[str, str]]:
     facts += [("Gap by size", sizes), ("Perplexity", f"{outcome.perplexity:.2f}, the effective number of survivors")]
     if bounds := outcome.paper_bounds:
         text = f"ε ≤ {bounds.epsilon:.2f}, δ ≤ {bounds.delta:.2f}, with at most {int(bounds.size):,} policies"
-        facts.append(("Paper's bound", text))
+        facts.append(("Paper's bound", text + "; that promises nothing" * bounds.promises_nothing))
     if outcome.stop_reason:
         facts.append(("Search stopped", outcome.stop_reason))
     return facts
@@ -92,7 +107,7 @@ def _facts(outcome: Outcome) -> list[tuple[str, str]]:
 def _print_samples(console: Console, outcome: Outcome) -> None:
     samples = [(p.label, p.measurement.samples[0]) for p in outcome.portfolio if p.measurement.samples]
     if samples:
-        console.print(f"\nAsked: {_one_line(samples[0][1].prompt)}", style="bold")
+        console.print(f"Asked: {_one_line(samples[0][1].prompt)}", style="bold")
     for policy, sample in samples:
         console.print(Padding(f"{policy}: {_one_line(sample.response) or '(empty)'}", (0, 0, 0, 2), expand=False))
     console.print()

@@ -4,6 +4,7 @@ import argparse
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
+from pathlib import Path
 from typing import get_args
 
 import numpy as np
@@ -12,6 +13,7 @@ from palm_engine.cli.numbers import decimal_or_fraction, positive_proportion, pr
 from palm_engine.cli.table_options import add_reading_arguments, load_table
 from palm_engine.core.errors import InputError
 from palm_engine.inputs.tables import Table
+from palm_engine.portfolio.facts import COMMAND
 from palm_engine.portfolio.floors import Floor
 from palm_engine.portfolio.gaps import TOLERANCE
 from palm_engine.portfolio.groups import Groups
@@ -84,7 +86,7 @@ def select_from_table(paths: Sequence[str], args: argparse.Namespace) -> tuple[T
         target_bound=args.target_bound,
         groups=Groups.of(table.groups) if table.groups else None,
         time_limit=args.time_limit,
-        scale_remedy="Use --scale front.",
+        terms=COMMAND._replace(prompts=Path(table.name).name or table.name),
     )
     return table, replace(result, warnings=(*_warnings(table, result, args), *result.warnings))
 
@@ -115,10 +117,8 @@ def _warnings(table: Table, result: PruneResult, args: argparse.Namespace) -> It
     if len(result.qualified) > 1:
         rows = "row" if len(result.qualified) == len(table.ids) else "row that meets the floors"
         for column in np.flatnonzero(np.ptp(result.scaled[list(result.qualified)], axis=0) == 0):
-            yield f"{table.objectives[column]!r} is the same in every {rows}, so it is ignored."
+            yield f"{table.objectives[column]!r} is the same in every {rows}, so leave it out with --objectives."
     if not result.proven:
         yield "the gap is exact, but this portfolio is not proven best; a longer --time-limit may find a better one."
     if args.epsilon is not None and args.delta == 0 and result.epsilon > args.epsilon + 2 * TOLERANCE:
-        yield f"--epsilon {args.epsilon:g} was not reached with --max-policies {args.max_policies}."
-    if args.base is not None and args.by_prompt is None and not any(text.endswith("base") for text in args.floor):
-        yield "--base has no effect: the gain over it needs --by-prompt, and no --floor refers to it."
+        yield f"--epsilon {args.epsilon:g} was not reached with --max-policies {args.max_policies}; raise either."

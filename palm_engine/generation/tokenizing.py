@@ -48,7 +48,10 @@ def training_prompts(workspace: Workspace, base: FrozenBase, sources: Sources) -
     template, prompts = str(base.tokenizer.chat_template), workspace.spec.prompts
     given = [*prompts.chat_template_kwargs, *(["tools"] if any(each.prompt.tools for each in found.kept) else [])]
     if unread := [name for name in given if name not in template]:
-        found.warnings.append(f"the chat template never reads {', '.join(unread)}, so the model sees no difference")
+        found.warnings.append(
+            f"the chat template never reads {', '.join(unread)}, so the model sees no difference; "
+            "remove that, or set a prompts.chatTemplate that reads it"
+        )
     return found
 
 
@@ -111,7 +114,9 @@ def _fitting(
     too_long = f"{len(every) - len(kept):,} of {len(every):,} {use} prompts are longer than {cause}"
     if len(kept) < least:
         raise InputError(f"{too_long}, which leaves too few; {fix}")
-    return TokenizedPrompts(kept, [f"{too_long}, and were left out."] if len(kept) < len(every) else [])
+    return TokenizedPrompts(
+        kept, [f"{too_long}, and were left out; to use them, {fix}."] if len(kept) < len(every) else []
+    )
 
 
 @lru_cache(maxsize=2)

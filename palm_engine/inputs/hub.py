@@ -77,7 +77,11 @@ def pin(
     snapshot = look_up(kind, name, known.commit if known else revision)
     check(snapshot)
     stale = refresh and snapshot.files is None
-    warnings = [f"the hub was not reached, so {name} was refreshed from the local cache only"] if stale else []
+    warnings = (
+        [f"the hub was not reached, so {name} was refreshed from the local cache only; refresh again once it answers"]
+        if stale
+        else []
+    )
     pinned = known or HubPin(name=name, commit=snapshot.commit, warnings=warnings, checked=[])
     store.write(key, pinned := pinned.model_copy(update={"checked": [*pinned.checked, use]}))
     return pinned

@@ -1,11 +1,15 @@
 """What a user should know before trusting a portfolio."""
 
+import re
 from collections.abc import Iterator
 
 import numpy as np
 
+from palm_engine.evaluation.reward_checks import warnings_about
 from palm_engine.plan.pool import Pool
-from palm_engine.portfolio.doubts import listed, on_estimates, on_noise, on_the_scale
+from palm_engine.portfolio.doubts import listed, on_noise, on_the_scale
+from palm_engine.portfolio.facts import MANIFEST, Facts
+from palm_engine.portfolio.verdict import problems
 from palm_engine.records.outcome import Outcome, Policy
 from palm_engine.records.reports import Assessment, Measurement
 from palm_engine.spec import PortfolioSpec
@@ -15,6 +19,8 @@ _FAULTY_SHARE = {"empty": 0.25, "repetitive": 0.25, "echoing": 0.25, "truncated"
 _MARGIN_OVER_BASE = {"empty": 0.15, "repetitive": 0.15, "echoing": 0.15, "truncated": 0.4}
 # Less than this shows as 0.000.
 _NOTABLE_CONTRADICTION = 5e-4
+# A trained policy's id, unless it is part of a path or of a result's name.
+_ID = re.compile(r"(?<![\w/-])[a-z][0-9a-f]{12}(?![\w/-])")
 
 
 def collapse(policy: Measurement, base: Measurement | None, echoing: float, base_echoing: float) -> str | None:
@@ -27,38 +33,51 @@ def collapse(policy: Measurement, base: Measurement | None, echoing: float, base
 
 
 def cautions(spec: PortfolioSpec, pool: Pool, assessment: Assessment, outcome: Outcome) -> list[str]:
-    """Each cause gets one, however many survivors it concerns."""
-    remedy = "Set selection.scale: front."
-    return [
-        *_on_answers(outcome),
-        *(on_estimates(assessment.estimates, len(outcome.survivors), spec.trains) if assessment.estimates else ()),
+    """Each cause gets one, however many survivors it concerns. `outcome` has the survivors' names."""
+    labels, findings = outcome.labels, outcome.base.findings if outcome.base and spec.trains else None
+    of_the_base = outcome.base.warnings if outcome.base else []
+    with_ids = [
+        *_on_endless_answers(outcome),
         *assessment.warnings,
-        *on_the_scale(pool.values, spec.objective_names, spec.selection.scale, remedy),
+        *on_the_scale(pool.values, spec.objective_names, spec.selection.scale, MANIFEST),
         *_on_rollouts(pool),
         *_on_kl(spec, pool),
         *_on_the_target(spec, outcome),
         *_on_noise(spec, pool, assessment, outcome.survivors),
+        *(warnings_about(findings, spec) if findings else ()),
+        *of_the_base,
+        *_of_the_survivors(outcome.portfolio, of_the_base),
     ]
+    named = [_ID.sub(lambda found: labels.get(found[0], found[0]), warning) for warning in with_ids]
+    return [*map(str, problems(Facts.of(outcome))), *named]
 
 
-def _on_answers(outcome: Outcome) -> Iterator[str]:
-    if collapsed := [policy for policy in outcome.portfolio if policy.collapse]:
-        first, *others = collapsed
-        yield (
-            f"Survivor {first.id} has collapsed: {first.collapse}.{_likewise(others)} Raise training.beta, fix the "
-            "reward, or list it in selection.exclude."
-        )
+def _of_the_survivors(survivors: list[Policy], said: list[str]) -> Iterator[str]:
+    """Their workers' warnings. Those that differ only in the policy and in counts are said for the first alone."""
+    alike: dict[str, dict[str, Policy]] = {}
+    for policy in survivors:
+        own = re.compile(rf"(?<![\w-])({re.escape(policy.id)}|\d[\d,]*)(?![\w-])")
+        for warning in policy.measurement.warnings:
+            if warning not in said:
+                alike.setdefault(own.sub("", warning), {}).setdefault(warning, policy)
+    for texts in alike.values():
+        (warning, first), *rest = texts.items()
+        others = list({policy.id: policy for _, policy in rest if policy is not first}.values())
+        yield warning + _likewise(others)
+
+
+def _on_endless_answers(outcome: Outcome) -> Iterator[str]:
     if endless := [p for p in outcome.portfolio if _has("truncated", p.measurement, outcome.base)]:
         first, *others = endless
         yield (
-            f"Survivor {first.id} reaches the token limit in {first.measurement.truncated:.0%} of its answers, so no "
-            f"reward has seen how they end.{_likewise(others)} Raise training.maxTokens, or limit max_tokens in "
+            f"Survivor {first.label} reaches the token limit in {first.measurement.truncated:.0%} of its answers, so "
+            f"no reward has seen how they end.{_likewise(others)} Raise training.maxTokens, or limit max_tokens in "
             "requests."
         )
 
 
 def _likewise(others: list[Policy]) -> str:
-    return f" The same goes for {listed([policy.id for policy in others])}." if others else ""
+    return f" The same goes for {listed([policy.label for policy in others])}." if others else ""
 
 
 def _on_kl(spec: PortfolioSpec, pool: Pool) -> list[str]:
@@ -83,7 +102,8 @@ def _on_rollouts(pool: Pool) -> list[str]:
         return []
     return [
         f"The pool was trained with several values of jobs.rollouts ({', '.join(used)}), which draw other samples, "
-        "so its policies differ by more than their weights. Each policy's measurement says which it had."
+        "so its policies differ by more than their weights. To compare like with like, train all with one value, "
+        "under a new training.seed."
     ]
 
 
@@ -100,9 +120,9 @@ def _on_the_target(spec: PortfolioSpec, outcome: Outcome) -> list[str]:
     if target is None or spec.selection.delta or gap <= target + 1e-9:
         return []
     if spec.selection.method == "greedy":
-        cause = "the greedy cover looks at the trained weights only"
+        cause = "the greedy cover looks at the trained weights only, so set selection.method: exact"
     elif spec.training.oracle == "mod" and len(outcome.survivors) != spec.selection.max_policies:
-        cause = "GRPO did not match the MOD policies that it replaced"
+        cause = "GRPO did not match the MOD policies that it replaced, so raise training.steps"
     else:
         cause = "raise selection.maxPolicies to reach it"
     return [f"The pool gap {gap:.3f} is above the target {target:g}: {cause}."]
@@ -111,7 +131,8 @@ def _on_the_target(spec: PortfolioSpec, outcome: Outcome) -> list[str]:
 def _on_noise(spec: PortfolioSpec, pool: Pool, assessment: Assessment, survivors: list[str]) -> Iterator[str]:
     names = spec.objective_names
     if len(pool.runs) > 1 and pool.scale.flat:
-        yield f"Every policy scores the same on {listed([names[at] for at in pool.scale.flat])}, so it decides nothing."
+        flat = listed([names[at] for at in pool.scale.flat])
+        yield f"Every policy scores the same on {flat}, so it decides nothing. Check its reward, or leave it out."
     # The groups of prompts are the same only for policies that have answered all of them.
     pairs = zip(pool.runs, pool.measurements, strict=True)
     blocks = {run.id: measured.blocks for run, measured in pairs if run.id not in assessment.corrected}
@@ -120,7 +141,7 @@ def _on_noise(spec: PortfolioSpec, pool: Pool, assessment: Assessment, survivors
         chosen = [ids.index(policy) for policy in survivors]
         # KL alone is no spread.
         varying = np.array(list(blocks.values())) * ~np.isin(np.arange(len(names)), assessment.constant)
-        yield from on_noise(varying, ids, names, chosen, spec.selection.scale)
+        yield from on_noise(varying, ids, names, chosen, spec.selection.scale, MANIFEST)
 
 
 def why_not_certified(spec: PortfolioSpec, pool: Pool, contradiction: float) -> list[str]:

@@ -2,7 +2,6 @@
 
 import numpy as np
 
-from palm_engine.evaluation.reward_checks import warnings_about
 from palm_engine.inputs.model_shape import longrope_notes
 from palm_engine.plan.cautions import cautions, collapse, why_not_certified
 from palm_engine.plan.pool import Pool
@@ -12,7 +11,7 @@ from palm_engine.policies import JointSlice, Recipes
 from palm_engine.portfolio import gaps, usage
 from palm_engine.portfolio.adaptive import STOP_REASONS
 from palm_engine.portfolio.weights import paper_bounds
-from palm_engine.records.outcome import Gap, Outcome, PaperBounds, Policy
+from palm_engine.records.outcome import Gap, Outcome, PaperBounds, Policy, StatedFloor
 from palm_engine.records.reports import Choice
 from palm_engine.spec import PortfolioSpec
 
@@ -29,6 +28,7 @@ def describe(
     certified = gaps.certified_gap(pool.scaled, chosen, *trained) if pool.trained_rows else None
     contradiction = gaps.contradiction(pool.scaled, *trained) if pool.trained_rows else 0.0
     doubts = why_not_certified(spec, pool, contradiction)
+    spelling = {name.lower(): name for name in spec.objective_names}
     outcome = Outcome(
         objectives=spec.objective_names,
         minimized=[objective.direction == "minimize" for objective in spec.objectives],
@@ -41,16 +41,19 @@ def describe(
         ],
         survivors=choice.survivors,
         base=of_the_base,
+        base_name=spec.model.name if base else None,
         base_task=base and base.task.id,
         base_scaled=of_the_base and pool.scale.apply(np.array([of_the_base.values]))[0].tolist(),
         compares_kl=spec.compares_kl,
         value_range=pool.scale.range.tolist(),
         scale=spec.selection.scale,
+        floors=[StatedFloor(objective=spelling[f.objective.lower()], value=f.value) for f in spec.selection.floors],
         estimates=choice.assessment.estimates,
         pool_gap=_stored(gaps.pool_gap(pool.scaled, chosen)),
         proven=choice.proven,
         certified_gap=_stored(certified) if certified else None,
         certified_is_estimate=bool(doubts),
+        why_not_certified=doubts if certified else [],
         contradiction=contradiction,
         perplexity=usage.perplexity(shares),
         gap_by_size=choice.gap_by_size,
@@ -60,16 +63,12 @@ def describe(
         stored_model=sources.model.stored,
         joint_run=next((run.recipe.run for run in pool.runs if isinstance(run.recipe, JointSlice)), None),
     )
-    reports = [sources, of_the_base, *(policy.measurement for policy in outcome.portfolio)]
-    findings = of_the_base.findings if of_the_base and spec.trains else None
-    from_workers = warnings_about(findings, spec) if findings else []
-    from_workers += [warning for report in reports if report for warning in report.warnings]
-    from_workers += longrope_notes(spec, sources.longrope_switch)
-    on_the_label = [f"The gap to any policy is an estimate, not certified: {doubt}." for doubt in doubts if certified]
-    unique = dict.fromkeys(warnings + cautions(spec, pool, choice.assessment, outcome) + from_workers + on_the_label)
     names = policy_names(outcome, spec.serving.profile_names)
     named = [p.model_copy(update={"name": names[p.id]}) if p.id in names else p for p in outcome.pool]
-    return outcome.model_copy(update={"warnings": list(unique), "pool": named})
+    outcome = outcome.model_copy(update={"pool": named})
+    of_the_sources = sources.warnings + longrope_notes(spec, sources.longrope_switch)
+    unique = dict.fromkeys(warnings + cautions(spec, pool, choice.assessment, outcome) + of_the_sources)
+    return outcome.model_copy(update={"warnings": list(unique)})
 
 
 def headline(outcome: Outcome) -> str:

@@ -106,7 +106,7 @@ class Models:
         name = f"Policy {policy}" if run == policy else "The joint run"
         resets = [
             f"{name} resumed from a shorter run at step {step} without its optimiser state, so it is "
-            "not quite what one unbroken run would give. jobs.keepLastCheckpoint keeps that state."
+            "not quite what one unbroken run would give. Set jobs.keepLastCheckpoint to keep that state."
             for step in effort.optimizer_resets
         ]
         steps = (self.workspace.store.read_if_whole(curves_key(run), Curves) or Curves(steps=[])).steps

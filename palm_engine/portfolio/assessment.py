@@ -5,7 +5,7 @@
 
 import math
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
@@ -17,11 +17,11 @@ from palm_engine.portfolio.arrays import Floats, Rows
 from palm_engine.portfolio.bootstrap import why_no_estimate
 from palm_engine.portfolio.bound import Leads, Risk, answered, bound_leads, largest_bound, single_round
 from palm_engine.portfolio.floors import Clearance, Floor, clearance, why_none_qualifies
-from palm_engine.portfolio.gains import Gains
+from palm_engine.portfolio.gains import Gains, win_rate
 from palm_engine.portfolio.groups import Groups
 from palm_engine.portfolio.scale import Scale, ScaleOver, scale_of
 from palm_engine.portfolio.selection import Selection
-from palm_engine.records.estimates import Bound, Estimates, Gain
+from palm_engine.records.estimates import Bound, Estimates, Gain, Wins
 
 # A policy to compare with: its row or, if it is no candidate, its scores.
 Reference = int | Floats
@@ -50,6 +50,8 @@ class Candidates:
     """Why there are no scores for each prompt. The arrays then hold the means, as if of one prompt."""
     groups: Groups | None = None
     """Without them, every prompt is independent of the others."""
+    unpenalised: Floats | None = None
+    """`values` without their KL penalty, if they have one."""
 
     @cached_property
     def cleared(self) -> Clearance:
@@ -62,7 +64,7 @@ class Candidates:
 
 
 @dataclass(frozen=True, eq=False)
-class Verdict:
+class Assessed:
     qualified: NDArray[np.intp]
     """The rows that meet the floors. `selection` and `leads` count places among these."""
     chosen: NDArray[np.intp]
@@ -87,7 +89,7 @@ def assess(
     target: float | None = None,
     risk: Risk = single_round,
     seed: int = 0,
-) -> Verdict:
+) -> Assessed:
     """`select` is `dispatch.select` with its options set. The rows in `keep` win ties or, without it, survive.
 
     `untrained` asks for the gain over the best of those rows and the base model, whether or not they meet the floors.
@@ -107,7 +109,7 @@ def assess(
         places = list(selection.chosen)
     chosen = rows[places]
     if (answered(candidates.values[chosen]) < candidates.values.shape[1]).any():
-        return Verdict(rows, chosen, scale, selection)
+        return Assessed(rows, chosen, scale, selection)
 
     leads: list[Leads] = []
     if candidates.missing:
@@ -129,10 +131,36 @@ def assess(
             seed=seed,
             groups=candidates.groups,
         )
+        estimates = _with_wins(
+            estimates, candidates, scale, chosen.tolist(), [] if untrained is None else list(untrained)
+        )
     survivors = [candidates.ids[row] for row in chosen]
     doubtful = candidates.cleared.doubtful()[chosen]
     warnings = list(doubts.on_floors(candidates.floors, doubtful, survivors, candidates.objectives))
-    return Verdict(rows, chosen, scale, selection, estimates, leads, warnings)
+    return Assessed(rows, chosen, scale, selection, estimates, leads, warnings)
+
+
+def _with_wins(
+    estimates: Estimates, candidates: Candidates, scale: Scale, chosen: list[int], untrained: list[int]
+) -> Estimates:
+    """The rewards alone say which answer wins: the KL penalty would decide every tie against the trained policy."""
+    scores = candidates.values if candidates.unpenalised is None else candidates.unpenalised
+    ours, routing = scale.apply_to_scores(scores[chosen]), scale.apply(candidates.means[chosen])
+    base = [] if candidates.base_values is None else [candidates.base_values]
+
+    def over(gain: Gain | None, others: list[Floats], rows: list[int]) -> Wins | None:
+        if gain is None:
+            return None
+        means = [*(each.mean(axis=0) for each in others), *candidates.means[rows]]
+        return win_rate(ours, routing, scale.apply_to_scores([*others, *scores[rows]]), scale.apply(means))
+
+    single = [] if estimates.best_single is None else [list(candidates.ids).index(estimates.best_single)]
+    return replace(
+        estimates,
+        wins_over_base=over(estimates.over_base, base, []),
+        wins_over_best_single=over(estimates.over_best_single, [], single),
+        wins_over_untrained=over(estimates.over_untrained, base, untrained),
+    )
 
 
 def estimate(

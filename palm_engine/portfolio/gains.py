@@ -12,11 +12,15 @@ from palm_engine.portfolio.bound import leads_over, served_corners
 from palm_engine.portfolio.gaps import critical_weights
 from palm_engine.portfolio.groups import Groups
 from palm_engine.portfolio.weights import random_weights
-from palm_engine.records.estimates import RISK, Gain, Interval
+from palm_engine.records.estimates import RISK, Gain, Interval, Wins
 
 _WEIGHTS_FOR_THE_AVERAGE = 20_000
 _WEIGHTS_FOR_ITS_ERROR = 64
 _MOST_CORNERS = 100
+_WEIGHTS_FOR_WINS = 1_000
+_PROMPTS_AT_ONCE = 2_000
+# In the pool's scale. Less is rounding.
+_SMALLEST_WIN = 1e-7
 
 
 class Gains:
@@ -122,6 +126,20 @@ class Gains:
     def _ties(self, weights: Floats, rows: NDArray[np.intp], among: NDArray[np.intp]) -> list[NDArray[np.intp]]:
         leads, errors = leads_over(self._sample, weights, rows)
         return [among[tied[among]] for tied in np.abs(leads) <= TIE * errors]
+
+
+def win_rate(ours: Floats, our_routing: Floats, theirs: Floats, their_routing: Floats) -> Wins:
+    """Each side has scaled scores, shaped (policies, prompts, objectives), and the value vectors that it routes by."""
+    weights, prompts = _balanced_weights(ours.shape[2], _WEIGHTS_FOR_WINS), ours.shape[1]
+    pairs = np.column_stack([(weights @ routing.T).argmax(axis=1) for routing in (our_routing, their_routing)])
+    won = lost = 0
+    for pair in np.unique(pairs, axis=0):
+        differences, served = ours[pair[0]] - theirs[pair[1]], weights[(pairs == pair).all(axis=1)]
+        for start in range(0, prompts, _PROMPTS_AT_ONCE):
+            leads = differences[start : start + _PROMPTS_AT_ONCE] @ served.T
+            won += int(np.count_nonzero(leads > _SMALLEST_WIN))
+            lost += int(np.count_nonzero(leads < -_SMALLEST_WIN))
+    return Wins(round(won / len(weights) / prompts, 4), round(lost / len(weights) / prompts, 4))
 
 
 def _balanced_weights(objectives: int, count: int) -> Floats:

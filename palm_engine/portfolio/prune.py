@@ -16,11 +16,13 @@ from palm_engine.portfolio.arrays import Floats, Rows
 from palm_engine.portfolio.assessment import Candidates, assess
 from palm_engine.portfolio.checks import MOST_OBJECTIVES, check_count, check_number, check_selection, checked_weights
 from palm_engine.portfolio.dispatch import Method, select
+from palm_engine.portfolio.facts import PYTHON, Contender, Facts, Terms
 from palm_engine.portfolio.floors import Floor
 from palm_engine.portfolio.gaps import pool_gap
 from palm_engine.portfolio.groups import Groups, copies
 from palm_engine.portfolio.scale import ScaleOver
 from palm_engine.portfolio.usage import perplexity, shares
+from palm_engine.portfolio.verdict import problems
 from palm_engine.records.estimates import Estimates, Gain
 
 _LARGEST_SCORE = 1e300
@@ -51,6 +53,8 @@ class PruneResult:
     """Every row's value vector in the scale of the gaps."""
     estimates: Estimates | None = field(repr=False)
     """All that the prompts say about new ones; None without prompts."""
+    facts: Facts = field(repr=False)
+    """For the commands' verdict. Its form may change."""
 
     @property
     def delta_bound(self) -> float | None:
@@ -140,7 +144,7 @@ def prune(
         trained=trained,
         seed=seed,
         time_limit=time_limit,
-        scale_remedy="Pass scale='front'.",
+        terms=PYTHON,
     )
 
 
@@ -159,7 +163,7 @@ def prune_named(
     keep: Rows,
     target_bound: float | None,
     time_limit: float,
-    scale_remedy: str,
+    terms: Terms,
     groups: Groups | None = None,
     trained: Floats | None = None,
     seed: int = 0,
@@ -193,21 +197,41 @@ def prune_named(
         delta=delta,
         time_limit=time_limit,
     )
-    verdict = assess(candidates, choose, over=over, keep=sorted(set(keep)), target=target_bound, seed=seed)
-    rows, chosen, selection = verdict.qualified, verdict.chosen, verdict.selection
+    assessed = assess(candidates, choose, over=over, keep=sorted(set(keep)), target=target_bound, seed=seed)
+    rows, chosen, selection = assessed.qualified, assessed.chosen, assessed.selection
     assert selection
-    scaled = verdict.scale.apply(means)
+    scaled = assessed.scale.apply(means)
     pool = scaled[rows]
 
-    warnings += doubts.on_the_scale(means[rows], objectives, over, scale_remedy) if over else []
-    warnings += verdict.warnings
-    if estimates := None if candidates.missing else verdict.estimates:
-        warnings += doubts.on_estimates(estimates, len(chosen))
-        names = [ids[row] for row in rows]
-        scores = groups.means(verdict.scale.apply_to_scores(scores[rows]))
-        warnings += doubts.on_noise(scores, names, objectives, selection.chosen, over)
     # The selection's own gap is that of shifted values where some weight has no positive optimum.
     gap = selection.gap if over else pool_gap(pool, selection.chosen)
+    estimates, qualifies = None if candidates.missing else assessed.estimates, candidates.cleared.qualifies.tolist()
+    contenders = [
+        Contender(name, name, own, place, misses_floor=not meets)
+        for name, own, place, meets in zip(
+            ids, (means * np.where(minimized, -1.0, 1.0)).tolist(), scaled.tolist(), qualifies, strict=True
+        )
+    ]
+    facts = Facts(
+        objectives=objectives,
+        minimized=minimized,
+        pool=contenders,
+        survivors=[contenders[row] for row in chosen],
+        base=None if base is None else contenders[base],
+        floors=floors,
+        measured_gap=gap.delta,
+        estimates=estimates,
+        terms=terms,
+        base_name=None if base is None else ids[base],
+        is_scaled=over is not None,
+    )
+
+    warnings += doubts.on_the_scale(means[rows], objectives, over, terms) if over else []
+    warnings += [*assessed.warnings, *map(str, problems(facts))]
+    if estimates:
+        names = [ids[row] for row in rows]
+        scores = groups.means(assessed.scale.apply_to_scores(scores[rows]))
+        warnings += doubts.on_noise(scores, names, objectives, selection.chosen, over, terms)
     usage = shares(pool, selection.chosen)
     return PruneResult(
         chosen=tuple(chosen.tolist()),
@@ -222,6 +246,7 @@ def prune_named(
         warnings=tuple(warnings),
         scaled=scaled,
         estimates=estimates,
+        facts=facts,
     )
 
 

@@ -67,7 +67,7 @@ def read_labels(location: str, options: Options, system: str | None = None) -> L
     if not kept:
         raise InputError("\n".join([f"{location} holds no labels", *notes.warnings[:1]]))
     if count > len(kept):
-        notes.warn(f"a random {len(kept):,} of its {count:,} labels are used")
+        notes.warn(f"a random {len(kept):,} of its {count:,} labels are used; to choose which, give no more than that")
     labels = Labels([label._replace(prompt=label.prompt.with_system(system)) for label in kept], notes.warnings)
     if not labels.are_pairs and len({label.good is None for label in kept}) == 1:
         verdict = "false" if kept[0].good is None else "true"
@@ -115,13 +115,13 @@ class _LabelReader:
         if good is None or bad is None:
             return None, None
         if good == bad:
-            self._notes.warn("the row was left out, as its two responses are the same")
+            self._notes.warn("the row was left out, as its two responses are the same; correct or remove it")
             return None, None
         return good, bad
 
     def _thumb(self, completion: Any, label: Any) -> tuple[str | None, str | None]:
         if not is_given(label):
-            self._notes.warn("the row has no label, and was left out")
+            self._notes.warn("the row has no label, and was left out; give it one or remove it")
             return None, None
         if (verdict := _VERDICTS.get(str(label).strip().casefold())) is None:
             raise InputError(f"the label {quoted(label)} is not a thumb up or down; give true or false")
@@ -131,7 +131,7 @@ class _LabelReader:
     def _response(self, cell: Any, with_prompt: bool) -> str | None:
         """TRL gives text, or messages that end with the assistant's. Without a `prompt`, both start with that."""
         if not is_given(cell):
-            self._notes.warn("the row lacks a response, and was left out")
+            self._notes.warn("the row lacks a response, and was left out; give it one or remove it")
             return None
         if isinstance(cell, str) and not with_prompt and not cell.lstrip().startswith("[{"):
             return clean(cell)

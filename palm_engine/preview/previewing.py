@@ -87,8 +87,6 @@ class _Previewer:
         calibrating = spec.training.calibration_prompts if groups and spec.training.reward_scale != "raw" else 0
         sampled_first = calibrating + len(groups) * spec.training.group_size
         cost = bill(spec, self._sources.evaluation_count, sampled_first, trial, spec.jobs.parallelism)
-        if cost.hosted_requests and trial:
-            self._warnings.append("The time leaves out the hosted models, which a preview does not call.")
         preview = Preview(
             objectives=[ObjectivePreview.of(name, at, checked, agreements.get(at)) for at, name in enumerate(names)],
             cost=cost,

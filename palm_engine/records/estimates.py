@@ -27,6 +27,8 @@ class Bound:
     def __str__(self) -> str:
         if self.delta is None:
             return f"none, as {self.missing}"
+        if self.promises_nothing:
+            return f"{self.rounded_up}, from {self.sample}. That promises nothing, as the whole scale is 1"
         return (
             f"{self.rounded_up}. With {self.confidence:.0%} confidence from {self.sample}, no preference "
             "loses more on new ones against the pool's best"
@@ -43,6 +45,11 @@ class Bound:
             return "none" if self.delta is None else "0"
         places = max(3, 1 - math.floor(math.log10(self.delta)))
         return f"{math.ceil(self.delta * 10**places - 1e-9) / 10**places:.{places}f}" if places < 12 else "<1e-10"
+
+    @property
+    def promises_nothing(self) -> bool:
+        """In the pool's scale, no choice of policies could lose more."""
+        return self.delta is not None and self.delta >= 1
 
     @property
     def misses_target(self) -> bool:
@@ -82,6 +89,15 @@ class Gain:
 
 
 @dataclass(frozen=True)
+class Wins:
+    """How often, over all preferences and the evaluation prompts, the rewards favour a survivor's answer over a
+    reference's. The rest are ties."""
+
+    won: float
+    lost: float
+
+
+@dataclass(frozen=True)
 class Estimates:
     """The bound and the gains of one portfolio. The gains are None where the scores allow no intervals."""
 
@@ -92,15 +108,7 @@ class Estimates:
     """The id of the policy that is best for the average preference."""
     over_untrained: Gain | None = None
     """Over whichever untrained policy is best for each preference, the base model included."""
-
-    @property
-    def training_bought(self) -> str | None:
-        """In words; None where nothing was trained, or the scores allow no intervals."""
-        if (gain := self.over_untrained) is None:
-            return None
-        if gain.best.high <= 0:
-            return "nothing: an untrained policy serves every preference at least as well"
-        figures = f"{gain.average} on average; at worst {gain.worst}, at best {gain.best}"
-        if gain.is_shown:
-            return f"{figures}, over the best untrained policy for each preference"
-        return f"nothing that stands out from the noise, over the best untrained policy for each preference: {figures}"
+    wins_over_base: Wins | None = None
+    """Like the next two, this is None where its gain is, and in what earlier versions stored."""
+    wins_over_best_single: Wins | None = None
+    wins_over_untrained: Wins | None = None

@@ -1,10 +1,21 @@
 """A chosen portfolio, as it is stored, shown and served."""
 
+from collections.abc import Sequence
 from typing import Any, Literal
 
 from palm_engine.records.base import Part, Record
 from palm_engine.records.estimates import Estimates
 from palm_engine.records.reports import Measurement, QuizQuestion, SizeGap
+
+_UNTRAINED = ("base", "given", "prompted", "hosted")
+_SHARES_NAMED = 3
+
+
+def weight_name(objectives: Sequence[str], weight: Sequence[float]) -> str:
+    """What people read for a trained policy that has no name of its own, such as `67% brevity + 33% detail`."""
+    shares = sorted(zip(weight, objectives, strict=True), key=lambda pair: -pair[0])
+    parts = [f"{share:.0%} {name}" for share, name in shares if share >= 0.005]
+    return " + ".join(parts if len(parts) <= _SHARES_NAMED else [*parts[: _SHARES_NAMED - 1], "others"])
 
 
 class Policy(Part):
@@ -34,6 +45,16 @@ class Policy(Part):
     def label(self) -> str:
         return self.name or self.id
 
+    @property
+    def is_trained(self) -> bool:
+        return self.origin not in _UNTRAINED
+
+
+class StatedFloor(Part):
+    objective: str
+    value: float | None
+    """None stands for the base model's mean."""
+
 
 class Gap(Part):
     epsilon: float
@@ -46,6 +67,10 @@ class PaperBounds(Part):
     epsilon: float
     delta: float
 
+    @property
+    def promises_nothing(self) -> bool:
+        return self.epsilon >= 1 or self.delta >= 1
+
 
 class Outcome(Record):
     """A chosen portfolio with all that is known about it. The CLI, status, routes and the report all start here."""
@@ -55,6 +80,7 @@ class Outcome(Record):
     pool: list[Policy]
     survivors: list[str]
     base: Measurement | None = None
+    base_name: str | None = None
     base_task: str | None = None
     base_scaled: list[float] | None = None
     compares_kl: bool = True
@@ -62,6 +88,7 @@ class Outcome(Record):
     value_range: list[float]
     """What min-max scaling divided by."""
     scale: Literal["pool", "front"] = "pool"
+    floors: list[StatedFloor] = []
     estimates: Estimates | None = None
     """The gap bound and the gains; None until a choice of the first release has been assessed."""
     pool_gap: Gap
@@ -69,6 +96,8 @@ class Outcome(Record):
     """No portfolio of this size from this pool has a smaller gap, or none smaller reaches the target."""
     certified_gap: Gap | None = None
     certified_is_estimate: bool = False
+    why_not_certified: list[str] = []
+    """A clause for each reason why the certified gap is only an estimate."""
     contradiction: float = 0.0
     """How far the pool beats a run at the run's own weight; the certificate assumes 0."""
     perplexity: float
@@ -90,9 +119,9 @@ class Outcome(Record):
         return max((policy.measurement.stop_token_ids for policy in self.portfolio), key=len)
 
     @property
-    def has_untrained_rivals(self) -> bool:
-        """Otherwise what training bought is the gain over the base model."""
-        return self.estimates is not None and self.estimates.over_untrained not in (None, self.estimates.over_base)
+    def labels(self) -> dict[str, str]:
+        """What people read for each id. Only survivors have names, so the others go by what they were trained for."""
+        return {p.id: p.name or (weight_name(self.objectives, p.weight) if p.weight else p.id) for p in self.pool}
 
     @property
     def portfolio(self) -> list[Policy]:

@@ -7,15 +7,19 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from palm_engine.portfolio.usage import perplexity
-from palm_engine.report.canvas import chart_style, colour, number, short
+from palm_engine.portfolio.verdict import over_best_single
+from palm_engine.portfolio.wording import shortened
+from palm_engine.report.canvas import MOST_MARKED, chart_style, colour, number
 from palm_engine.report.curves import curve_charts
-from palm_engine.report.front import MOST_DRAWN, front_charts
+from palm_engine.report.front import MOST_DRAWN, front_chart, pair_charts
 from palm_engine.report.preferences import preference_charts
 from palm_engine.report.regions import regions, typical_weights
 from palm_engine.report.sizes import percent, size_chart
 from palm_engine.report.uncertainty import uncertainty_charts
 from palm_engine.report.view import View
 from palm_engine.store import Store
+
+_NAME_LENGTH = 28
 
 
 def write_page(path: Path, view: View) -> None:
@@ -34,15 +38,22 @@ def render(view: View) -> str:
     with chart_style():
         charts = {
             "uncertainty": uncertainty_charts(view),
-            "curves": curve_charts(view.runs, view.objectives),
-            "front": front_charts(view),
+            "curves": curve_charts(view.runs, view.objectives, view.marks),
+            "front": front_chart(view),
+            "pairs": pair_charts(view),
             "preferences": preference_charts(view),
             "sizes": size_chart(view) if view.gap_by_size else None,
         }
+    gains = view.verdict.gains
+    if len(view.survivors) > 1 and (single := over_best_single(view.facts)) not in gains:
+        gains = [*gains, single]
     return environment.get_template("page.html").render(
         view=view,
         outcome=view.outcome,
         charts=charts,
+        gains=gains,
+        most_marked=MOST_MARKED,
+        legend=shortened([view.ids[row] for row in view.survivors[:MOST_MARKED]], 32),
         serves=_serves(view),
         worst=_preference(view, view.gap.worst_weight),
         perplexity=perplexity(view.shares),
@@ -61,14 +72,15 @@ def _serves(view: View) -> list[str]:
             "" if typical is None else f"around {_preference(view, typical, 2)}"
             for typical in typical_weights(portfolio)
         ]
-    name = short(view.objectives[0])
+    name = shortened(view.objectives, _NAME_LENGTH)[0]
     return [f"{r[:, 0].min():.0%} to {r[:, 0].max():.0%} on {name}" if len(r) else "" for r in regions(portfolio)]
 
 
 def _preference(view: View, weight: ArrayLike, most: int | None = None) -> str:
     shares = np.asarray(weight)
     largest = [index for index in np.argsort(-shares, kind="stable")[:most] if shares[index] >= 0.005]
-    return ", ".join(f"{shares[index]:.0%} {short(view.objectives[index])}" for index in largest)
+    names = shortened(view.objectives, _NAME_LENGTH)
+    return ", ".join(f"{shares[index]:.0%} {names[index]}" for index in largest)
 
 
 def _decimal_places(column: ArrayLike) -> int | None:

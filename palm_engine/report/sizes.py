@@ -5,7 +5,7 @@ from matplotlib.ticker import MaxNLocator, PercentFormatter
 from palm_engine.report.canvas import INK, MUTED, PAPER, Canvas, colour
 from palm_engine.report.view import View
 
-_MOST_LABELLED = 8
+_MOST_LABELLED = 6
 
 
 def percent(gap: float) -> str:
@@ -14,7 +14,7 @@ def percent(gap: float) -> str:
 
 
 def size_chart(view: View) -> str:
-    canvas = Canvas("sizes", 3.0 if len(view.objectives) == 2 else 4.0)
+    canvas = Canvas("sizes", 3.0)
     axes, size = canvas.axes, len(view.survivors)
     # Under a time limit, the search for this portfolio may have got further than that for the curve.
     points = [
@@ -26,9 +26,11 @@ def size_chart(view: View) -> str:
         fill = INK if point.proven else PAPER
         (dot,) = axes.plot(point.size, point.epsilon, "o", ms=5.5, color=fill, mec=INK, zorder=4, clip_on=False)
         canvas.tip(dot, f"{point.size}: {percent(point.epsilon)}{'' if point.proven else ' (not proven best)'}")
-        if len(points) <= _MOST_LABELLED or point.size in (1, size):
+        if point.size in (1, size) or (len(points) <= _MOST_LABELLED and point.epsilon > 0):
             place = {"xytext": (1, 9), "textcoords": "offset points"}
-            axes.annotate(percent(point.epsilon), (point.size, point.epsilon), size=8, color=MUTED, **place)
+            axes.annotate(percent(point.epsilon), (point.size, point.epsilon), size=9.5, color=MUTED, **place)
+    if points[-1].size < size:
+        axes.plot([points[-1].size, size], [points[-1].epsilon, view.gap.epsilon], color=MUTED, lw=1, ls=(0, (3, 3)))
     (ring,) = axes.plot(size, view.gap.epsilon, "o", ms=13, mfc="none", mec=colour(0), mew=2, clip_on=False)
     canvas.tip(ring, f"This portfolio: {percent(view.gap.epsilon)}")
     highest = max(view.gap.epsilon, *(point.epsilon for point in points), 0.01)

@@ -1,33 +1,36 @@
 """The gap and the gains as they may be on new prompts: a dot for each measured value, on a bar for the true one."""
 
+from matplotlib.ticker import FuncFormatter
+
+from palm_engine.portfolio.wording import percent_up
 from palm_engine.records.estimates import Gain, Interval
-from palm_engine.report.canvas import FAINT, INK, MUTED, PAPER, Canvas, colour, short
+from palm_engine.report.canvas import FAINT, INK, MUTED, PAPER, Canvas, colour
 from palm_engine.report.view import View
 
-_HEIGHT, _WIDTH = 2.1, 3.8
+_HEIGHT, _WIDTH = 2.1, 3.9
 
 
 def uncertainty_charts(view: View) -> list[str]:
-    estimates = view.estimates
-    if estimates is None or estimates.bound.delta is None:
+    estimates = view.facts.estimates
+    if estimates is None or (bound := estimates.bound).delta is None:
         return []
-    charts = [_gap_chart(view.gap.delta, estimates.bound.delta, estimates.bound.rounded_up, estimates.bound.target)]
+    charts = [] if bound.promises_nothing else [_gap_chart(view.gap.delta, bound.delta, bound.target)]
     if estimates.over_base:
         charts.append(_gain_chart("base", "the base model", estimates.over_base))
-    if estimates.over_untrained and view.outcome and view.outcome.has_untrained_rivals:
-        charts.append(_gain_chart("untrained", "the untrained policies", estimates.over_untrained))
-    if estimates.over_best_single and estimates.best_single is not None:
-        charts.append(_gain_chart("single", f"{short(estimates.best_single, 16)} alone", estimates.over_best_single))
+    if estimates.over_untrained and view.facts.untrained_rivals:
+        charts.append(_gain_chart("untrained", "untrained policies", estimates.over_untrained))
+    if estimates.over_best_single and len(view.survivors) > 1:
+        charts.append(_gain_chart("single", "the best single policy", estimates.over_best_single))
     return charts
 
 
-def _gap_chart(measured: float, bound: float, label: str, target: float | None) -> str:
+def _gap_chart(measured: float, bound: float, target: float | None) -> str:
     canvas = Canvas("gap-bound", _HEIGHT, _WIDTH)
-    axes = canvas.axes
-    _bar(canvas, 0, Interval(measured, 0.0, bound), colour(0), f"Measured {measured:.3f}; at most {label}")
+    axes, most = canvas.axes, f"at most {percent_up(bound)}"
+    _bar(canvas, 0, Interval(measured, 0.0, bound), colour(0), f"Measured {measured:.1%}; {most}")
     words = {"textcoords": "offset points", "size": 9.5, "va": "center"}
-    axes.annotate(f"at most {label}", (bound, 0), (0, 16), ha="center", **words)
-    axes.annotate(f"measured {measured:.3f}", (measured, 0), (-4, -16), ha="left", color=MUTED, **words)
+    axes.annotate(most, (bound, 0), (0, 16), ha="center", **words)
+    axes.annotate(f"measured {measured:.1%}", (measured, 0), (-4, -16), ha="left", color=MUTED, **words)
     if target is not None:
         axes.axvline(target, color=MUTED, lw=1, ls=(0, (3, 3)))
         axes.annotate("target", (target, 0.85), (4, 0), color=MUTED, **words)
@@ -42,7 +45,7 @@ def _gain_chart(name: str, reference: str, gain: Gain) -> str:
         ink = colour(2) if interval.low > 0 else colour(6) if interval.high < 0 else FAINT
         _bar(canvas, level, interval, ink, f"The {preference} preference: {interval}")
     canvas.axes.axvline(0, color=MUTED, lw=1)
-    canvas.axes.set(ylim=(2.6, -0.6), yticks=range(3), yticklabels=list(intervals), ylabel="preference")
+    canvas.axes.set(ylim=(2.6, -0.6), yticks=range(3), yticklabels=list(intervals))
     return _finish(canvas, f"Gain over {reference}")
 
 
@@ -55,6 +58,7 @@ def _bar(canvas: Canvas, level: int, interval: Interval, ink: str, tip: str) -> 
 def _finish(canvas: Canvas, title: str) -> str:
     canvas.axes.set_title(title, loc="left", size=10.5, weight="bold")
     canvas.axes.spines["left"].set_visible(False)
-    canvas.axes.locator_params(axis="x", nbins=5)
+    canvas.axes.locator_params(axis="x", nbins=4)
+    canvas.axes.xaxis.set_major_formatter(FuncFormatter(lambda share, _: f"{100 * share:z.4g}%"))
     canvas.axes.grid(axis="x")
     return canvas.svg(f"{title}, as measured and with its confidence interval")

@@ -79,7 +79,8 @@ def score_warnings(objectives: Sequence[Objective], batch: Batch, scores: Sequen
         if skipped := sum(map(math.isnan, column)):
             found.append(
                 f"{name} does not apply to {skipped} of {len(column)} responses. Its mean and its scale come from "
-                "the others, and these count as 0 in the training scale."
+                "the others, and these count as 0 in the training scale. If that is not meant, give them a score "
+                "in place of None."
             )
     return found
 

@@ -7,7 +7,7 @@ from functools import partial
 import numpy as np
 
 from palm_engine.portfolio.arrays import Floats
-from palm_engine.portfolio.assessment import Candidates, Verdict, assess
+from palm_engine.portfolio.assessment import Assessed, Candidates, assess
 from palm_engine.portfolio.bound import answered, comparable_means, single_round
 from palm_engine.portfolio.dispatch import select
 from palm_engine.portfolio.doubts import listed
@@ -122,6 +122,7 @@ class _Chooser:
             weights={row: member.weight for row, member in enumerate(request.members) if member.weight},
             missing=evidence.missing,
             groups=evidence.groups,
+            unpenalised=evidence.values + evidence.penalties,
         )
         disqualified = self._ids(np.flatnonzero(~self._candidates.cleared.qualifies))
         constant = self._level_constant_objectives(evidence)
@@ -130,20 +131,20 @@ class _Chooser:
     def choose(self) -> Choice:
         if refusal := self._candidates.refusal:
             return self._undecided(self._so_far.model_copy(update={"refusal": refusal}), self._may_yet_qualify())
-        verdict = self._verdict(self._selector())
-        assert verdict.selection
-        if not verdict.estimates:
+        assessed = self._assessed(self._selector())
+        assert assessed.selection
+        if not assessed.estimates:
             # Only a policy that has answered every prompt can survive.
-            return self._undecided(self._so_far, dict.fromkeys(verdict.chosen.tolist(), self._prompts))
-        if wanted := self._next_round(verdict):
-            return self._undecided(self._assessment(verdict), wanted)
-        scaled = verdict.scale.apply(self._candidates.means[verdict.qualified])
-        by_size = size_curve(scaled, len(verdict.chosen), self._spec.selection.time_limit_seconds)
+            return self._undecided(self._so_far, dict.fromkeys(assessed.chosen.tolist(), self._prompts))
+        if wanted := self._next_round(assessed):
+            return self._undecided(self._assessment(assessed), wanted)
+        scaled = assessed.scale.apply(self._candidates.means[assessed.qualified])
+        by_size = size_curve(scaled, len(assessed.chosen), self._spec.selection.time_limit_seconds)
         sizes = [
             SizeGap(size=size, epsilon=best.gap.epsilon, proven=best.proven) for size, best in enumerate(by_size, 1)
         ]
-        update = {"survivors": self._ids(verdict.chosen), "proven": verdict.selection.proven, "gap_by_size": sizes}
-        return self._undecided(self._assessment(verdict), {}).model_copy(update=update)
+        update = {"survivors": self._ids(assessed.chosen), "proven": assessed.selection.proven, "gap_by_size": sizes}
+        return self._undecided(self._assessment(assessed), {}).model_copy(update=update)
 
     def assess_decided(self, decided: Choice) -> Choice:
         served = self._request.keep
@@ -156,7 +157,7 @@ class _Chooser:
                 update={"key": self._request.assessment_key(served), "refusal": refusal}
             )
         else:
-            assessment = self._assessment(self._verdict(None))
+            assessment = self._assessment(self._assessed(None))
         return decided.model_copy(update={"assessment": assessment})
 
     def _level_constant_objectives(self, evidence: Evidence) -> list[int]:
@@ -182,7 +183,7 @@ class _Chooser:
             time_limit=settings.time_limit_seconds,
         )
 
-    def _verdict(self, selector: Callable[..., Selection] | None) -> Verdict:
+    def _assessed(self, selector: Callable[..., Selection] | None) -> Assessed:
         settings, ids = self._spec.selection, self._candidates.ids
         keep = [ids.index(policy) for policy in self._request.keep if policy in ids]
         target = settings.bound.target if settings.bound else None
@@ -197,20 +198,20 @@ class _Chooser:
             untrained=untrained if len(untrained) < len(ids) else None,
         )
 
-    def _assessment(self, verdict: Verdict) -> Assessment:
-        key = self._request.assessment_key(self._ids(verdict.chosen))
+    def _assessment(self, assessed: Assessed) -> Assessment:
+        key = self._request.assessment_key(self._ids(assessed.chosen))
         return self._so_far.model_copy(
-            update={"key": key, "estimates": verdict.estimates, "warnings": list(verdict.warnings)}
+            update={"key": key, "estimates": assessed.estimates, "warnings": list(assessed.warnings)}
         )
 
-    def _next_round(self, verdict: Verdict) -> dict[int, int]:
+    def _next_round(self, assessed: Assessed) -> dict[int, int]:
         """For each member that takes part, how many prompts it should have answered after it."""
         bound = self._spec.selection.bound
         if not (self._rounds and bound):
             return {}
-        more, members = self._rounds.after(self._prompts), verdict.qualified
-        if verdict.leads:
-            places = next_round(list(verdict.leads), members.searchsorted(verdict.chosen), self._rounds, bound.target)
+        more, members = self._rounds.after(self._prompts), assessed.qualified
+        if assessed.leads:
+            places = next_round(list(assessed.leads), members.searchsorted(assessed.chosen), self._rounds, bound.target)
         else:
             # Scores that have not varied so far may do so on more prompts.
             places = dict.fromkeys(range(len(members)), more) if more > self._prompts else {}

@@ -27,7 +27,8 @@ def as_told(body):
         return error(400, "messages is required")
     system = body["messages"][0]["content"] if len(body["messages"]) > 1 else "x" * 40
     words = ANSWER.split()[: len(system) - 22 + len(body["messages"][-1]["content"]) % 3]
-    usage = {"completion_tokens": len(words)}
+    # As if each word were a phrase, so that the answers span the example's maxTokens as a real model's do.
+    usage = {"completion_tokens": 8 * len(words)}
     return (
         200,
         json.dumps({"choices": [reply(" ".join(words).rstrip(",.") + ".")], "usage": usage}),
@@ -70,6 +71,7 @@ def test_the_example_is_evaluated_selected_bounded_quizzed_and_exported_and_no_a
     assert "terse" in outcome["survivors"]
     assert (outcome["base"], outcome["compares_kl"], outcome["estimates"]["bound"]["prompts"]) == (None, False, 80)
     assert outcome["quiz"]
+    assert outcome["warnings"] == []
     terse = next(policy for policy in outcome["pool"] if policy["id"] == "terse")
     assert (terse["system"], terse["endpoint"]["url"]) == ("Answer in one short sentence.", server.url)
     assert (terse["measurement"]["kl"], terse["measurement"]["request_fields"]) == (None, {"temperature": 1})

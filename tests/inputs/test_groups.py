@@ -105,13 +105,15 @@ def test_a_copy_in_a_training_group_is_not_evaluated():
     thanks = [asked("Thanks!", str(group)) for group in range(60)]
     split = split_prompts([asked("in no group"), *numbered(120, 2), *thanks], [], 200, share=0.2)
     assert "Thanks!" in texts(split.train) - texts(split.evaluation)
-    assert split.warnings == ["held-out prompts with a copy in a training group are not evaluated: 1"]
+    (warning,) = split.warnings
+    assert warning.startswith("held-out prompts with a copy in a training group are not evaluated: 1; ")
 
 
 def test_the_groups_of_given_evaluation_prompts_leave_training():
     split = split_prompts(numbered(9, 3), [asked("new", "0"), asked("other", "7")], 200)
     assert passages(split.train) == {"1", "2"}
-    assert split.warnings == ["training prompts in the group of an evaluation prompt were left out of training: 3"]
+    (warning,) = split.warnings
+    assert warning.startswith("training prompts in the group of an evaluation prompt were left out of training: 3; ")
 
 
 def test_naming_groups_trains_and_samples_nothing_again_where_no_prompt_moves():

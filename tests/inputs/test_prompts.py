@@ -232,7 +232,7 @@ def test_given_evaluation_prompts_leave_training():
     split = split_prompts([*prompts("a", "B", "b"), own], prompts("b", "b", "d"), holdout=2, system="S")
     assert split.train == [Prompt(system("S") + said("a")), own]
     assert texts(split.evaluation) == ["b", "d"]
-    assert [warning[-1] for warning in split.warnings] == ["1", "2"]
+    assert [warning.partition(";")[0][-1] for warning in split.warnings] == ["1", "2"]
 
 
 @pytest.mark.parametrize(

@@ -5,7 +5,7 @@ import json
 
 import numpy as np
 import pytest
-from hypothesis import given, settings
+from hypothesis import assume, given, settings
 from hypothesis import strategies as st
 
 from palm_engine.core.errors import InputError
@@ -233,5 +233,7 @@ def test_what_the_csv_module_writes_is_read_back(tmp_path_factory, rows, delimit
     cell=st.text("0129.e-+", max_size=8) | st.from_regex(r"-?[0-9]{1,4}\.[0-9]{2,4}(e-?[0-9]{1,3})?", fullmatch=True)
 )
 def test_the_quick_way_to_read_a_column_agrees_with_the_careful_one(cell):
+    # That is a mean with its spread, which is no single number.
+    assume("+-" not in cell)
     expected = np.array([parse_number(cell) or (None, None)], dtype=float)
     assert np.array_equal(Column("x", [cell], typed=False).numbers, expected, equal_nan=True)

@@ -84,7 +84,7 @@ class World:
         return measured
 
 
-def test_a_portfolio_has_the_bound_of_its_scores_and_shows_it_first(tmp_path, capsys):
+def test_a_portfolio_has_the_bound_of_its_scores_and_its_verdict_says_it(tmp_path, capsys):
     world = World(tmp_path)
     planned = world.run(make_spec(search=FIVE, selection={"maxPolicies": 2}))
     scores = [world.scores(run.task) for run in planned.runs]
@@ -93,8 +93,8 @@ def test_a_portfolio_has_the_bound_of_its_scores_and_shows_it_first(tmp_path, ca
     assert 0 < estimates.over_base.worst.low < estimates.over_base.average.low
     assert f"a gap bound of {estimates.bound.rounded_up}" in planned.message
     print_outcome(console(), "demo", planned.outcome)
-    assert capsys.readouterr().out.splitlines()[1].startswith(f"Gap bound      {estimates.bound.rounded_up}")
-    assert f"at most <b>{estimates.bound.rounded_up}</b>" in render(view_of_outcome("demo", planned.outcome, None))
+    for shown in (capsys.readouterr().out, render(view_of_outcome("demo", planned.outcome, None))):
+        assert shown.index("Serve 2 of 5 policies") < shown.index(f"(gap bound {estimates.bound.rounded_up})")
 
 
 def test_training_that_bought_nothing_is_called_so(tmp_path):
@@ -243,7 +243,7 @@ def test_a_collapsed_run_hides_a_gap_only_in_the_pools_scale():
     )
     assert stretched.pool_gap.delta == pytest.approx(front.pool_gap.delta / 7)
     assert ["selection.scale: front" in " ".join(each.warnings) for each in (stretched, front)] == [True, False]
-    assert (front.certified_is_estimate, "beats a run" in " ".join(front.warnings)) == (True, True)
+    assert (front.certified_is_estimate, "beats a run" in " ".join(front.why_not_certified)) == (True, True)
 
 
 @pytest.mark.parametrize(
@@ -260,8 +260,8 @@ def test_a_collapsed_run_hides_a_gap_only_in_the_pools_scale():
 )
 def test_nothing_is_called_certified_unless_it_can_be(sections, cause, capsys):
     outcome = carry_out(make_spec(search=FIVE, **sections))[0].outcome
-    doubts = [warning for warning in outcome.warnings if "not certified" in warning]
-    assert [cause in doubt for doubt in doubts] == [True] * bool(cause)
+    assert [cause in doubt for doubt in outcome.why_not_certified] == [True] * bool(cause)
+    assert outcome.warnings == []
     print_outcome(console(), "demo", outcome)
     for shown in (capsys.readouterr().out, render(view_of_outcome("demo", outcome, None))):
         assert ("Certified gap" in shown, "Estimated gap" in shown) == (not cause, bool(cause))

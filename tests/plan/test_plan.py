@@ -181,7 +181,8 @@ def test_a_collapsed_survivor_is_flagged_and_can_be_excluded():
     planned, _ = carry_out(make_spec(search=FIVE, selection={"maxPolicies": 1}), measure=mute)
     (survivor,) = planned.outcome.portfolio
     assert survivor.collapse == "its answers are 90% empty"
-    assert f"{survivor.id} has collapsed" in planned.outcome.warnings[0]
+    assert f"{survivor.name} has collapsed" in planned.outcome.warnings[0]
+    assert f"add {survivor.id} to selection.exclude" in planned.outcome.warnings[0]
     without, _ = carry_out(
         make_spec(search=FIVE, selection={"maxPolicies": 1, "exclude": [survivor.id]}), planned.ledger
     )

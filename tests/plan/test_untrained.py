@@ -57,7 +57,7 @@ def test_training_is_measured_against_the_best_untrained_policy_for_each_prefere
 def test_training_that_bought_nothing_is_said_to():
     outcome = carry_out(make_spec(search=THREE, policies=[BRIEF]), measure=scoring([[2, 2]]))[0].outcome
     assert outcome.survivors == ["brief"]
-    assert outcome.estimates.training_bought.startswith("nothing")
+    assert outcome.estimates.over_untrained.best.high <= 0
     assert any(warning.startswith("Training bought nothing") for warning in outcome.warnings)
 
 

@@ -39,7 +39,7 @@ def test_prune_answers_with_pool_gaps(palm):
 def test_prune_by_target_gap_with_named_columns(palm):
     code, out, err = palm("prune results.csv --epsilon 0.1 --objectives quality,latency --minimize latency --keep twin")
     assert (code, err) == (0, "")
-    assert [line.split() for line in out.splitlines()[1:4]] == [
+    assert [line.split() for line in out.split("\n\n")[1].splitlines()[1:]] == [
         ["big", "10", "900", "20.0%"],
         ["small", "0", "100", "20.0%"],
         ["twin", "8", "260", "60.0%"],

@@ -155,7 +155,7 @@ def test_the_command_gives_the_functions_bound(long_table, capsys):
     assert (answer["delta_bound"], answer["confidence"]) == (pytest.approx(expected.delta_bound), 0.95)
     assert answer["gain_over_base"]["average"]["low"] == pytest.approx(expected.gain_over_base.average.low)
     assert main(["prune", *long_table]) == 0
-    assert capsys.readouterr().out.startswith("Gap bound: 0.")
+    assert capsys.readouterr().out.startswith("Serve 2 of 4 policies: ")
 
 
 @pytest.mark.parametrize(
@@ -172,4 +172,4 @@ def test_the_report_of_a_long_table_draws_the_uncertainty(long_table, tmp_path):
     page = (tmp_path / "page.html").read_text(encoding="utf-8")
     assert page.index('id="gap-bound"') < page.index('id="pool-gap"')
     assert page.count("as measured and with its confidence interval") == 3
-    assert (page.count("Misses a floor"), page.count("<small>± "), "<sft>" in page) == (1, 8, False)
+    assert (page.count("Misses a floor"), page.count("<small>± "), "<sft>" in page) == (1, 10, False)

@@ -77,7 +77,7 @@ def test_kl_alone_does_not_stretch_a_constant_objective(scale):
     outcome = carry_out(spec, measure=only_kl_differs_on_b)[0].outcome
     assert [policy.weight for policy in outcome.portfolio] == [[1, 0]]
     assert [policy.scaled[1] for policy in outcome.pool] == [0, 0, 0]
-    assert "Every policy scores the same on b, so it decides nothing." in outcome.warnings
+    assert "Every policy scores the same on b, so it decides nothing." in " ".join(outcome.warnings)
 
 
 def test_nor_does_it_count_in_a_gain_there_on_any_prompt():

@@ -73,8 +73,8 @@ def test_rows_that_say_nothing_are_left_out_and_counted(read):
     labels = read("prompt,chosen,rejected\nA?,x,y\nB?,x,x\nC?,,y\nD?,x,\n")
     assert [row.place for row in labels.rows] == ["line 2"]
     same, lacking = labels.warnings
-    assert same.endswith("line 3: the row was left out, as its two responses are the same")
-    assert lacking.endswith("line 4 and 1 more: the row lacks a response, and was left out")
+    assert same.endswith("line 3: the row was left out, as its two responses are the same; correct or remove it")
+    assert lacking.endswith("line 4 and 1 more: the row lacks a response, and was left out; give it one or remove it")
 
 
 @pytest.mark.parametrize(
@@ -99,7 +99,7 @@ def test_a_long_sorted_file_gives_a_fair_sample(read):
     labels = read(f"prompt,completion,label\n{rows}")
     assert len(labels.rows) == MOST_LABELS
     assert np.mean([row.good is not None for row in labels.rows]) == pytest.approx(0.5, abs=0.04)
-    assert labels.warnings[0].endswith("a random 2,000 of its 4,000 labels are used")
+    assert "a random 2,000 of its 4,000 labels are used" in labels.warnings[0]
 
 
 def pairs(prompts):

@@ -6,11 +6,11 @@ import pytest
 from palm_engine.cli import main, report
 from palm_engine.portfolio.usage import shares
 from palm_engine.records.ledger import Ledger
-from palm_engine.records.reports import Sample
+from palm_engine.records.reports import Response, Responses, Sample
 from palm_engine.report.answers import compare
 from palm_engine.report.regions import regions, shares_along
 from palm_engine.report.view import view_of_outcome
-from palm_engine.store import Store
+from palm_engine.store import Store, responses_key
 from tests.manifests import make_spec, spec_document, write_manifest
 from tests.report.outcomes import PROMPTS, finish
 
@@ -50,8 +50,22 @@ def test_each_answer_stands_under_its_own_policy_and_prompt(tmp_path):
     def sampled(*prompts):
         return None, outcome.base.model_copy(update={"samples": [Sample(prompt=p, response=p) for p in prompts]})
 
-    (only,) = compare([sampled("Why is…"), sampled("Why is it so?"), sampled("Other"), sampled()], None)
+    (only,) = compare([sampled("Why is…"), sampled("Why is it so?"), sampled("Other"), sampled()], 4, None)
     assert (only.prompt, [bool(answer) for answer in only.answers]) == ("Why is it so?", [True, True, False, False])
+
+
+def test_the_answers_shown_are_those_that_differ_most_between_survivors(tmp_path):
+    store = Store(tmp_path)
+    outcome = finish(make_spec(search=FIVE, selection={"maxPolicies": 2}), store).outcome
+    tasks = [policy.task for policy in outcome.portfolio] + [outcome.base_task]
+    # The second objective is in far larger units, and the base model is far off on prompt 0.
+    apart = {17: [1, 900], 4: [1, 0], 11: [0, 500], 2: [None, 100]}
+    for place, task in enumerate(tasks):
+        rewards = [apart.get(n, [0, 0]) if place == 0 else [99 * (place == 2 and n == 0), 0] for n in range(20)]
+        responses = [Response(prompt=str(n), response=task, rewards=r, kl=0, tokens=1) for n, r in enumerate(rewards)]
+        store.write(responses_key(task), Responses(responses=responses))
+    shown = [comparison.prompt for comparison in view_of_outcome("demo", outcome, store).comparisons]
+    assert shown == ["17", "4", "11", "2", "0", "1"]
 
 
 def test_a_table_gives_the_same_page_each_time_with_the_gap_that_prune_finds(tmp_path):
@@ -60,7 +74,7 @@ def test_a_table_gives_the_same_page_each_time_with_the_gap_that_prune_finds(tmp
     command = ["report", str(table), "--max-policies", "1", "--minimize", "cost", "--output", str(page)]
     assert main(command) == 0
     html = page.read_text(encoding="utf-8")
-    assert "within <b>20.0%</b>" in html
+    assert "costs no preference more than 20% of the span" in html
     assert re.findall('<th scope="row">.*?<bdi>(.*?)</bdi>', html) == ["middle", "strong", "cheap"]
     assert "http" not in html.replace("http-equiv", "")
     assert main(command) == 0

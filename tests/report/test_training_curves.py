@@ -36,9 +36,9 @@ def test_each_run_is_drawn_and_gets_its_own_word(tmp_path):
     for policy in outcome.pool:
         improving = policy.id == outcome.survivors[0]
         store.write(curves_key(policy.id), curves(policy.weight, 200 if improving else 50))
-        words[policy.label] = "Still improving" if improving else "Levelled off"
+        words[outcome.labels[policy.id]] = "Still improving" if improving else "Levelled off"
     drawn = section(tmp_path, outcome, store)
-    assert dict(re.findall(r"<bdi>([\w-]+)</bdi>.*?<b>(.*?)</b>", drawn, re.DOTALL)) == words
+    assert dict(re.findall(r"<bdi>(.*?)</bdi>.*?<b>(.*?)</b>", drawn, re.DOTALL)) == words
     labels = [label.removesuffix(" by training step") for label in re.findall('aria-label="(.*?)"', drawn)]
     assert labels == ["objective", "a (reward)", "b (reward)", "KL, nats per response", "tokens per response"]
 

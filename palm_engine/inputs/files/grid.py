@@ -81,7 +81,10 @@ def header_under_full_titles(lines: list[Line], start: int, reading: Reading) ->
 
 
 def warn_of_titles(lines: list[Line], start: int, notes: Notes, unit: str = "line") -> None:
-    notes.warn(f"{unit} {lines[start].number} was taken for the header, and what stands above it was left out")
+    notes.warn(
+        f"{unit} {lines[start].number} was taken for the header, and what stands above it was left out; "
+        "if the header is above it, remove what lies between"
+    )
 
 
 def agreement(lines: list[Line]) -> int:
@@ -123,7 +126,10 @@ def with_row_names(lines: Iterator[Line], reading: Reading, notes: Notes) -> Ite
     if len(sample) > 1 and all(len(line.cells) == len(sample[0].cells) + 1 for line in sample[1:]):
         is_last_used = any(line.cells[-1] != "" for line in sample[1:])
         if reading.numeric and is_last_used:
-            notes.warn("every row has one cell more than the header, so each first cell was taken for the row's name")
+            notes.warn(
+                "every row has one cell more than the header, so each first cell was taken for the row's name; "
+                "add a heading for that column"
+            )
             sample[0] = sample[0]._replace(cells=["", *sample[0].cells])
     return chain(sample, lines)
 

@@ -148,7 +148,10 @@ def _is_split_frame(document: dict[str, Any]) -> bool:
 def _warn_of_rest(document: dict[str, Any], path: str, notes: Notes) -> None:
     if others := listed(key for key in document if key != path and not path.startswith(f"{key}.")):
         kind = "list" if isinstance(value_at(document, column_key(path)), list) else "object"
-        notes.warn(f"only the {kind} under {quoted(path)} was read, and not {others}")
+        notes.warn(
+            f"only the {kind} under {quoted(path)} was read, and not {others}; "
+            "to read another, give it a file of its own"
+        )
 
 
 def _of_objects(document: dict[str, dict[str, Any]], reading: Reading, notes: Notes) -> Iterator[dict[str, Any]]:
@@ -173,7 +176,9 @@ def _of_split_frame(lists: dict[str, list[Any]], reading: Reading, notes: Notes)
     """What pandas writes with `orient="split"`. An index of names holds the rows' ids."""
     columns, index = list(map(str, lists["columns"])), lists.get("index", [])
     if any(len(cells) > len(columns) for cells in lists["data"]):
-        notes.warn("some rows have more cells than there are columns, and those cells were left out")
+        notes.warn(
+            "some rows have more cells than there are columns, and those cells were left out; name a column for each"
+        )
     is_named = reading.numeric and len(index) == len(lists["data"]) and all(isinstance(name, str) for name in index)
     for row, cells in enumerate(lists["data"]):
         yield ({"index": index[row]} if is_named else {}) | dict(zip(columns, cells, strict=False))

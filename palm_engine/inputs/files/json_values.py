@@ -116,7 +116,10 @@ class JsonValues:
         if len(fields) < len(pairs) and not self._has_repeated_key:
             self._has_repeated_key = True
             key = Counter(key for key, _ in pairs).most_common(1)[0][0]
-            self._notes.warn(f"the value on line {self._line} repeats the key {quoted(key)}; only the last one counts")
+            self._notes.warn(
+                f"the value on line {self._line} repeats the key {quoted(key)}; only the last one counts; "
+                "remove or rename the others"
+            )
         return fields
 
     def _describe(self, error: json.JSONDecodeError) -> str:

@@ -65,5 +65,8 @@ def _rows(text: Text, notes: Notes) -> Iterator[Row]:
                     notes.warn("the line looks like an answer, but is a prompt; put answers in a column of a table")
             elif _HEADING.match(line):
                 with notes.at(f"line {number}"):
-                    notes.warn("the line looks like a heading or a comment, but is a prompt like any other")
+                    notes.warn(
+                        "the line looks like a heading or a comment, but is a prompt like any other; "
+                        "remove it if it is none"
+                    )
             yield Row(f"line {number}", line)

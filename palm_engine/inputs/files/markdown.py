@@ -38,7 +38,10 @@ def _lines(text: Text, header: Line, reading: Reading, notes: Notes) -> Iterator
             if not _is_rule(line) and any(cells := _cells(line, plain=reading.numeric)):
                 yield Line(number, cells)
         elif line.strip() or (number := next((n for n, later in rest if later.strip()), 0)):
-            notes.warn(f"only the first table was read, and not what follows it from line {number} on")
+            notes.warn(
+                f"only the first table was read, and not what follows it from line {number} on; "
+                "give each table a file of its own"
+            )
             return
 
 

@@ -207,7 +207,9 @@ def _warn_of_answer(text: str, notes: Notes) -> None:
     if marks := list(_ANY_OTHER_MARK.finditer(text)):
         last = marks[-1]
         if text[last.end() :].strip():
-            notes.warn(f"what follows {last[0].strip()!r} may be an answer, and the model will see it")
+            notes.warn(
+                f"what follows {last[0].strip()!r} may be an answer, and the model will see it; remove it if it is one"
+            )
 
 
 def _nemo_transcript(text: str, notes: Notes) -> list[Turn]:

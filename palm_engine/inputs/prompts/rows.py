@@ -123,8 +123,8 @@ class RowReader:
         if turns and not messages:
             known = (*conversations.ROLES, *conversations.TOOL_ROLES)
             others = listed(dict.fromkeys(turn.role for turn in turns if turn.role not in known))
-            cause = f"; the role must be 'user', not {others}" * bool(others)
-            self._notes.warn(f"the row has no words from the user, and was left out{cause}")
+            cause = f"the role must be 'user', not {others}" if others else "fill it in or remove it"
+            self._notes.warn(f"the row has no words from the user, and was left out; {cause}")
         return messages
 
     def _turns(self, row: dict[str, Any], column: str, cell: Any) -> tuple[list[Turn], str | None, list[str]]:
@@ -132,7 +132,9 @@ class RowReader:
         if self.shape.template:
             text, blank = self.shape.template.fill(row, self._notes)
             for key in blank:
-                self._notes.warn(f"{quoted(key)} is blank, which leaves a gap in promptTemplate")
+                self._notes.warn(
+                    f"{quoted(key)} is blank, which leaves a gap in promptTemplate; fill it in, or remove the row"
+                )
             return [Turn("user", text)], text, list(self.shape.prompts)
         if column == "turns" and isinstance(cell, list) and (first := _first_of_turns(cell)) is not None:
             return *self._turns_of_cell(first), [column]
@@ -194,7 +196,10 @@ class RowReader:
         if conversations.ROLES.get(role, "user") == "user" and role not in conversations.TOOL_ROLES:
             return False
         if self._notes.corrects("the row is a message that the user did not write", "leave such rows out"):
-            self._notes.warn("the row was left out, as only the user's messages are prompts, each on its own")
+            self._notes.warn(
+                "the row was left out, as only the user's messages are prompts, each on its own; "
+                "give a conversation's messages in one row to keep them"
+            )
             return True
         return False
 

@@ -109,7 +109,7 @@ def _given(evaluation: Sequence[Prompt], rows: _Rows) -> _Held:
     return _Held(
         PackedPrompts(evaluation[row] for row in first.values()),
         lambda identity, unit: identity in first or unit in groups,
-        [f"{what}: {count:,}" for what, count in counts.items() if count],
+        [f"{what}: {count:,}; remove them from the source" for what, count in counts.items() if count],
     )
 
 
@@ -149,7 +149,10 @@ def _held_out(train: Sequence[Prompt], rows: _Rows, holdout: int, share: float) 
                 "to evaluate; check groupColumn, or add what sets the groups apart with promptTemplate"
             )
         if trained:
-            warnings.append(f"held-out prompts with a copy in a training group are not evaluated: {len(trained):,}")
+            warnings.append(
+                f"held-out prompts with a copy in a training group are not evaluated: {len(trained):,}; "
+                "give copies the same group"
+            )
         if len(evaluated) > 2 * holdout:
             warnings.append(
                 f"groups are held out whole, so {len(evaluated):,} prompts are evaluated where spec.prompts.holdout "

@@ -152,7 +152,10 @@ def _roles(
         naming = ids.likely_ids_by_prompt(free, prompts, name) if prompts else ids.names_with_units(columns)
         naming = [column for column in naming if column in free]
         if naming and not (prompts or chosen):
-            notes.warn(f"column {quoted(naming[0].name)} gives the ids, as an objective needs numbers without units")
+            notes.warn(
+                f"column {quoted(naming[0].name)} gives the ids, as an objective needs numbers without units; "
+                "remove the units, or name the ids with --id"
+            )
     if not chosen:
         wanted = [column for column in free if column.key in map(column_key, minimize)]
         free = [column for column in free if column not in naming]

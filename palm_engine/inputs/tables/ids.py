@@ -138,7 +138,10 @@ def first_of_each(ids: list[str], rows: Rows, values: NDArray[np.float64], place
                 "with --id, or give --by-prompt COLUMN if each policy has a row for each prompt"
             )
         with notes.at(places.short(int(rows[index]))):
-            notes.warn("the row repeats the id and the values of an earlier one, and counts once")
+            notes.warn(
+                "the row repeats the id and the values of an earlier one, and counts once; "
+                "remove it, or give it an id of its own"
+            )
     return list(first.values())
 
 

@@ -46,7 +46,10 @@ def arrange_by_prompt(
             raise InputError(f"{notes.name}: {first}, and no prompt has every policy; check --id and --by-prompt")
         if not skip_incomplete:
             raise InputError(f"{notes.name}: {first} ({lacking}); add them, or leave those out with --skip-incomplete")
-        notes.warn(f"{lacking} and were left out, so the result holds only for prompts like the rest; first, {first}")
+        notes.warn(
+            f"{lacking} and were left out, so the result holds only for prompts like the rest; first, {first}; "
+            "add the missing scores to cover them"
+        )
     if repeated := int(np.sum(counts > 1)):
         policy, prompt = divmod(int(pairs[np.argmax(counts > 1)]), len(prompts))
         notes.warn(

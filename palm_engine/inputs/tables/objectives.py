@@ -54,7 +54,7 @@ def warn_of_near_misses(columns: Sequence[Column], tracker: Tracker | None, note
     columns = [c for c in columns if not (_NO_RESULT.fullmatch(c.key) or (tracker and tracker.rules_out(c)))]
     if empty := [column.name for column in columns if column.is_empty and not column.name.startswith(UNNAMED)]:
         subject = "columns {} are empty and were" if empty[1:] else "column {} is empty and was"
-        notes.warn(f"{subject.format(listed(empty))} left out")
+        notes.warn(f"{subject.format(listed(empty))} left out; fill in or remove what is empty")
     for column in columns:
         if column.is_numeric or column.names_rows or column.is_empty:
             continue
@@ -64,12 +64,18 @@ def warn_of_near_misses(columns: Sequence[Column], tracker: Tracker | None, note
         elif inside := listed(_numbers_in(column)):
             notes.warn(f"column {name} was left out; to use numbers in it, such as {inside}, name them in --objectives")
         elif column.is_number.any():
-            notes.warn(f"column {name} holds some numbers but mostly text, so it is not an objective")
+            notes.warn(
+                f"column {name} holds some numbers but mostly text, so it is not an objective; "
+                "if it is one, give each row a number"
+            )
         elif not is_time(column):
             given = [text for text in column.texts[:1000] if not is_missing(text)]
             like_numbers = [text for text in given if _STARTS_WITH_NUMBER.match(text.lstrip("[")) and len(text) < 40]
             if 2 * len(like_numbers) > len(given):
-                notes.warn(f"column {name} is not an objective, as {quoted(like_numbers[0])} is not a plain number")
+                notes.warn(
+                    f"column {name} is not an objective, as {quoted(like_numbers[0])} is not a plain number; "
+                    "if it is one, write its numbers plainly"
+                )
 
 
 def _numbers_in(column: Column) -> Iterator[str]:

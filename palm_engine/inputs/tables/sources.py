@@ -83,7 +83,10 @@ def _files_at(location: str, reading: Reading, is_long: bool, notes: Notes) -> l
     files = sorted(set(files) - set(runs)) if is_of_samples else runs or files
     if left_out := sorted(set(found) - set(files)):
         others = listed(str(Path(file).relative_to(location)) for file in left_out)
-        notes.warn(f"{len(files):,} of {len(found):,} files in {quoted(location)} were read, and not {others}")
+        notes.warn(
+            f"{len(files):,} of {len(found):,} files in {quoted(location)} were read, and not {others}; "
+            "name a file itself to have it read"
+        )
     return files
 
 

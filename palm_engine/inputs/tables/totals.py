@@ -59,7 +59,10 @@ def is_policy(
                 "name its column with --id"
             )
         else:
-            message = f"{label} counts as a policy, as it does not hold the other rows' {statistic.name}"
+            message = (
+                f"{label} counts as a policy, as it does not hold the other rows' {statistic.name}; "
+                "remove the row if it is none"
+            )
         with notes.at(places.short(row)):
             notes.warn(message)
     return kept

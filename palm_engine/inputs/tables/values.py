@@ -32,13 +32,19 @@ def complete_rows(
                 f"write a plain number, {leave_row}, or leave the column out with --objectives"
             )
         with notes.at(places.short(row)):
-            notes.warn(f"the row was left out, as it has no {'results' if is_empty else 'value for some objective'}")
+            notes.warn(
+                f"the row was left out, as it has no {'results' if is_empty else 'value for some objective'}; "
+                "fill it in or remove it"
+            )
     if not is_complete.any():
         raise InputError(f"{places.name}: no row has a number for every objective; name fewer with --objectives")
     for row, state in unfinished.items():
         if is_complete[row]:
             with notes.at(places.short(row)):
-                notes.warn(f"the run's state is {quoted(state.lower())}, but it has results and was kept")
+                notes.warn(
+                    f"the run's state is {quoted(state.lower())}, but it has results and was kept; "
+                    "remove the row if they are not final"
+                )
     return np.flatnonzero(is_complete)
 
 
@@ -66,7 +72,10 @@ def values_of(
         preferred, other = (comma, point) if mark == "," else (point, comma)
         values.append(np.where(np.isnan(preferred), other, preferred))
         if column.has_spread:
-            notes.warn(f"in column {quoted(column.name)}, the first number of {quoted(column.cells[rows[0]])} counts")
+            notes.warn(
+                f"in column {quoted(column.name)}, the first number of {quoted(column.cells[rows[0]])} counts; "
+                "write one number in each cell if that is wrong"
+            )
     return np.array(values).T
 
 
