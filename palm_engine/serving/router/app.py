@@ -26,6 +26,7 @@ _PAGES = {
     b"/": ("index.html", b"text/html"),
     b"/playground.css": ("playground.css", b"text/css"),
     b"/playground.js": ("playground.js", b"text/javascript"),
+    b"/conversation.js": ("conversation.js", b"text/javascript"),
     b"/quiz.js": ("quiz.js", b"text/javascript"),
 }
 _PAGE_HEADERS = (

@@ -31,7 +31,7 @@ _WITHIN_REGION = 0.1
 # In nats. A question that tells less is not worth the person's time.
 _LEAST_INFORMATION = 0.005
 _BITS = bytes.maketrans(b"01", b"\0\1")
-_EXAMPLE = '{"choices": [{"question": ID, "answer": 0 or 1}, ...]}'
+_EXAMPLE = '{"choices": [{"question": ID, "answer": 0, 1 or "skip"}, ...]}'
 
 
 class Step(NamedTuple):
@@ -59,8 +59,9 @@ class Quiz:
         routed = [row.index(max(row)) for row in values]
         self._regions = [_subset(each == survivor for each in routed) for survivor in sorted(set(routed))]
 
-    def step(self, picks: Mapping[str, int]) -> Step:
-        """`picks` has the answer, 0 or 1, for each question's id."""
+    def step(self, asked: Mapping[str, int | None]) -> Step:
+        """`asked` has the answer, 0 or 1, for each question's id; None if it was skipped."""
+        picks = {question: answer for question, answer in asked.items() if answer is not None}
         levels = self._by_contradictions(picks)
         weights = [(_MISTAKES / (1 - _MISTAKES)) ** number for number in range(len(levels))]
         regions = [
@@ -72,27 +73,27 @@ class Quiz:
         information = {
             question: _information(masses, [_mass(region, subset) for region in regions])
             for question, subset in self._favouring_first.items()
-            if question not in picks and len(picks) < self.most_picks
+            if question not in asked and len(picks) < self.most_picks
         }
         best = max(information, key=information.__getitem__, default=None)
         goes_on = best is not None and information[best] >= _LEAST_INFORMATION
         return Step(self._mean(levels, weights) if picks else None, best if goes_on else None)
 
-    def read_picks(self, choices: object) -> dict[str, int]:
+    def read_picks(self, choices: object) -> dict[str, int | None]:
         if not isinstance(choices, list):
             raise _invalid(f"choices must be a list, as in {_EXAMPLE}.")
-        picks: dict[str, int] = {}
+        picks: dict[str, int | None] = {}
         for index, choice in enumerate(choices):
             question, answer = map(choice.get, ("question", "answer")) if isinstance(choice, dict) else (None, None)
-            if not isinstance(question, str) or type(answer) is not int or answer not in (0, 1):
-                raise _invalid(f"choices[{index}] needs a question's id and the answer 0 or 1, as in {_EXAMPLE}.")
+            if not isinstance(question, str) or not (answer == "skip" or (type(answer) is int and answer in (0, 1))):
+                raise _invalid(f"choices[{index}] needs a question's id and an answer, as in {_EXAMPLE}.")
             if question not in self.questions:
                 problem = f"choices[{index}]: {question!r:.40} is not a question of this quiz"
                 fix = "The survivors may have changed; start again with no choices."
                 raise Refusal(400, "unknown_question", f"{problem}. {fix}", "choices")
             if question in picks:
                 raise _invalid(f"choices[{index}] answers question {question} a second time; send one pick for each.")
-            picks[question] = answer
+            picks[question] = None if answer == "skip" else answer
         return picks
 
     def _by_contradictions(self, picks: Mapping[str, int]) -> list[int]:
