@@ -34,10 +34,11 @@ from router_backend import CHUNKS, POLICIES
 
 from palm_engine.core.processes import Child, free_port
 from palm_engine.serving.defaults import request_defaults
-from palm_engine.serving.routes import Route, Routes
+from palm_engine.serving.routes import CanaryRoutes, LogSettings, Route, Routes
 from palm_engine.spec import parse_spec
 
 HOST, PATH, KEY = "127.0.0.1", "/v1/chat/completions", "benchmark"
+WATCHED = "PALM with a canary and every request logged"
 CONNECTIONS, STREAMS, LARGE_BODIES = 32, 1000, 100
 MESSAGES = [{"role": "user", "content": "Please explain why the sky is blue. " * 14}]
 SYSTEM = "Answer in one short sentence, and say so if you are not sure. " * 8
@@ -77,12 +78,13 @@ class Subject:
     model: str
     child: Child
     messages: list[dict] = field(default_factory=lambda: MESSAGES)
+    fields: dict = field(default_factory=dict)
     latencies: list[float] = field(default_factory=list)
     rates: list[float] = field(default_factory=list)
     costs: list[float] = field(default_factory=list)
 
     def body(self, **more):
-        return json.dumps({"model": self.model, "messages": self.messages, "max_tokens": 100, **more})
+        return json.dumps({"model": self.model, "messages": self.messages, "max_tokens": 100, **self.fields, **more})
 
     def message(self, **more):
         body = self.body(**more).replace("RANDOM", str(random.random()))
@@ -126,6 +128,14 @@ def start_subjects(folder, baselines, stack):
     subjects.append(Subject("PALM, prompted", palm.port, "prompted", palm.child))
     own = [{"role": "system", "content": SYSTEM}, *MESSAGES]
     subjects.append(Subject("PALM, prompted, joining the caller's", palm.port, "prompted", palm.child, own))
+    canary = CanaryRoutes(percent=50, routes=routes.model_copy(update={"release": 2}))
+    log = LogSettings(rate=1, retention_days=1, url=str(folder / "log"))
+    routes = routes.model_copy(update={"release": 1, "canary": canary, "log": log})
+    (folder / "watched.json").write_text(routes.model_dump_json())
+    command[-2] = folder / "watched.json"
+    # The log's writer shares the router's core, and its time counts as the router's.
+    subjects.append(start(WATCHED, "a=0.8,b=0.2", *command, env={"PALM_API_KEY": KEY}))
+    subjects[-1].fields = {"user": "RANDOM"}
     if baselines:
         options = ["--worker-urls", backend, "--policy", "round_robin", "--log-level", "error", "--host", HOST]
         options += ["--prometheus-host", HOST, "--prometheus-port", free_port(HOST)]
@@ -246,6 +256,14 @@ def print_streams(subjects):
             print(f"| {each.name} | {most:,} | {complete:,} | {cuts[49]:.2f} | {cuts[98]:.1f} | {memory} |", flush=True)
 
 
+def print_log(subject):
+    with closing(http.client.HTTPConnection(HOST, subject.port, timeout=30)) as connection:
+        connection.request("GET", "/metrics")
+        counts = re.findall(r"^palm_router_log_(\w+)_total\S* (\S+)", connection.getresponse().read().decode(), re.M)
+    totals = {name: sum(float(n) for each, n in counts if each == name) for name in ("written", "dropped")}
+    print(f"\nEntries of the log: {totals['written']:,.0f} written, {totals['dropped']:,.0f} dropped")
+
+
 def print_large_bodies(palm):
     def send(_):
         with closing(http.client.HTTPConnection(HOST, palm.port, timeout=120)) as connection:
@@ -279,6 +297,7 @@ def main():
                 subject.costs.append(cost)
         print_requests(subjects)
         print_streams(subjects)
+        print_log(next(subject for subject in subjects if subject.name == WATCHED))
         print_large_bodies(subjects[1])
         print(f"\nLoad average: {os.getloadavg()[0]:.1f}")
 

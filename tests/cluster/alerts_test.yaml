@@ -162,6 +162,32 @@ tests:
               summary: The PALM operator may not list Portfolios in gone
               description: The namespace or its Role is gone. Upgrade the release, or take the namespace out of its values.
 
+  - name: a canary that fails, but not one that refuses bad requests; a log that loses entries, but not only huge ones
+    interval: 1m
+    input_series:
+      - {series: 'palm_router_canary_fallbacks_total{namespace="n",portfolio="p",release="2",reason="down"}', values: "0+9x30"}
+      - {series: 'palm_router_release_requests_total{namespace="n",portfolio="p",release="2",code="200"}', values: "0x30"}
+      - {series: 'palm_router_canary_fallbacks_total{namespace="n",portfolio="q",release="2",reason="refused"}', values: "0+50x30"}
+      - {series: 'palm_router_canary_fallbacks_total{namespace="n",portfolio="q",release="2",reason="failed"}', values: "0+1x30"}
+      - {series: 'palm_router_release_requests_total{namespace="n",portfolio="q",release="2",code="200"}', values: "0+100x30"}
+      - {series: 'palm_router_log_dropped_total{namespace="n",portfolio="p",reason="refused"}', values: "0+1x30"}
+      - {series: 'palm_router_log_dropped_total{namespace="n",portfolio="q",reason="too_large"}', values: "0+1x30"}
+    alert_rule_test:
+      - alertname: PalmCanaryFailing
+        eval_time: 25m
+        exp_alerts:
+          - exp_labels: {severity: warning, namespace: "n", portfolio: p, release: "2"}
+            exp_annotations:
+              summary: Release 2, the canary of n/p, cannot answer some of its callers
+              description: They get the main release. Look at the canary's vLLM pods, or remove serving.canary.
+      - alertname: PalmLogDropping
+        eval_time: 25m
+        exp_alerts:
+          - exp_labels: {severity: warning, namespace: "n", portfolio: p}
+            exp_annotations:
+              summary: The traffic log of n/p is losing entries
+              description: No request is affected. The container log-writer in the router's pod says why; the store may be full or slow.
+
   - name: a long wait is told once, and training is no wait
     interval: 1m
     input_series:

@@ -118,6 +118,23 @@ groups:
         annotations:
           summary: "{{ $value | humanizePercentage }} of requests to {{ $labels.namespace }}/{{ $labels.portfolio }} fail"
           description: palm_router_errors_total gives the policy and the reason.
+      - alert: PalmCanaryFailing
+        # The main release answers in its place, so no caller sees an error. A bad request is refused by any release.
+        expr: |
+          sum by (namespace, portfolio, release) (rate(palm_router_canary_fallbacks_total{reason!="refused"}[5m]))
+          > 0.05 * sum by (namespace, portfolio, release) (rate(palm_router_release_requests_total[5m]))
+        for: 15m
+        labels: {severity: warning}
+        annotations:
+          summary: Release {{ $labels.release }}, the canary of {{ $labels.namespace }}/{{ $labels.portfolio }}, cannot answer some of its callers
+          description: They get the main release. Look at the canary's vLLM pods, or remove serving.canary.
+      - alert: PalmLogDropping
+        expr: sum by (namespace, portfolio) (rate(palm_router_log_dropped_total{reason!="too_large"}[10m])) > 0
+        for: 20m
+        labels: {severity: warning}
+        annotations:
+          summary: The traffic log of {{ $labels.namespace }}/{{ $labels.portfolio }} is losing entries
+          description: No request is affected. The container log-writer in the router's pod says why; the store may be full or slow.
       - alert: PalmRoutesNotLoaded
         expr: sum by (namespace, portfolio) (increase(palm_router_reload_errors_total[15m])) > 0
         labels: {severity: warning}

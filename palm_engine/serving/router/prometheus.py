@@ -178,6 +178,8 @@ class Metrics(Collector):
         for release in fleet.releases:
             for policy in release.targets:
                 self.by_release[release.label, policy]
+        if fleet.canary:
+            self.canary_fallbacks.update({(fleet.canary.label, why): 0 for why in ("down", "failed", "refused")})
         seen = [({"release": release, "policy": policy}, each) for (release, policy), each in self.by_release.items()]
         yield self._gauge(
             "release_share",

@@ -1,0 +1,1 @@
+"""What a traffic log shows. The router writes the log, and `palm traffic` reads it."""
