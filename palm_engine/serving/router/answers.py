@@ -90,8 +90,6 @@ class AnswerReader:
         """Returns what the caller is to be sent."""
         if not self._is_stream:
             self._unread += data
-            if last:
-                self._read_document(self._unread)
             return data
         if self._texts is None and not self._unread and data.endswith(b"\n") and _USAGE not in data:
             return data
@@ -104,6 +102,11 @@ class AnswerReader:
         if not self._hides_usage:
             return data
         return _USAGE_EVENT.sub(b"", lines) if _USAGE in lines else lines
+
+    def end(self) -> None:
+        """An answer that is no stream is read only now."""
+        if not self._is_stream:
+            self._read_document(self._unread)
 
     def _read_document(self, document: bytes) -> None:
         try:

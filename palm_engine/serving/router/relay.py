@@ -90,9 +90,9 @@ class Relay:
 
     def start(self) -> None:
         self._client.producer = self
+        self._send_or_wait(self._started)
         if self._api.generates:
             self._metrics.chosen(self._choice)
-        self._send_or_wait(self._started)
 
     def _choose(self) -> None:
         fleet, request, requested = self._fleet, self._request, self._requested
@@ -227,11 +227,12 @@ class Relay:
             for mark in self._marks:
                 if mark in recent:
                     self._count_failed_stream()
+        # The caller need not wait for the counting and the log.
+        self._client.send(head, data, last)
         if last:
             policy = self._leave().route.id
             if not self._stream_failed:
                 self._count(policy, self._status)
-        self._client.send(head, data, last)
 
     def _failed(self, upstream: Upstream, failure: UpstreamFailure) -> None:
         """Before anything was sent to the caller."""
@@ -375,6 +376,7 @@ class Relay:
         return target
 
     def _record(self, target: Target, answer: AnswerReader) -> None:
+        answer.end()
         counted = self._metrics.by_release[self._choice.release.label, target.route.id]
         counted.prompt_tokens += answer.prompt_tokens or 0
         counted.completion_tokens += answer.completion_tokens or 0

@@ -65,6 +65,9 @@ def named_caller(request: Request, fields: Fields) -> bytes:
     """The person whom the request names, if any."""
     for field in ("safety_identifier", "user", "metadata"):
         if field in fields:
+            # The usual case needs no parser.
+            if field != "metadata" and (text := bytes(fields[field]))[:1] == b'"' and b"\\" not in text and text[2:]:
+                return text[1:-1]
             name = value_of(fields, field)
             if field == "metadata":
                 name = name.get("user_id") if isinstance(name, dict) else None
