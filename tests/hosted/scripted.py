@@ -33,6 +33,10 @@ class Server(ThreadingHTTPServer):
 
 
 class Handler(BaseHTTPRequestHandler):
+    def do_GET(self):
+        """A router asks for the list of models."""
+        self.send(200, '{"data": []}')
+
     def do_POST(self):
         body = json.loads(self.rfile.read(int(self.headers["Content-Length"])))
         self.server.requests.append((self.path, self.headers["Authorization"], body))
@@ -40,7 +44,7 @@ class Handler(BaseHTTPRequestHandler):
 
     def send(self, status, text, *headers):
         self.send_response(status)
-        for header in [("Content-Length", len(text)), *headers]:
+        for header in ({"Content-Length": len(text), "Content-Type": "application/json"} | dict(headers)).items():
             self.send_header(*header)
         self.end_headers()
         self.wfile.write(text.encode())
