@@ -9,6 +9,7 @@ from typing import Any
 from palm_engine.core.errors import InputError, RunError
 from palm_engine.plan import Plan, plan
 from palm_engine.records.ledger import Ledger
+from palm_engine.records.release import Identity
 from palm_engine.records.shards import ledger_in
 from palm_engine.spec import GROUP, PLURAL, PortfolioSpec, parse_stored_spec
 from palm_engine.spec.portfolio import NAME_PATTERN
@@ -44,7 +45,12 @@ def read_ledger(portfolio: Object, context: str | None) -> Ledger:
 
 def plan_of(portfolio: Object, spec: PortfolioSpec, ledger: Ledger) -> Plan:
     """The plan that the operator has, which depends on the refresh annotation too."""
-    return plan(spec, ledger, portfolio["metadata"].get("annotations", {}).get(f"{GROUP}/refresh", ""))
+    refresh = portfolio["metadata"].get("annotations", {}).get(f"{GROUP}/refresh", "")
+    return plan(spec, ledger, refresh, identity_of(portfolio))
+
+
+def identity_of(portfolio: Object) -> Identity:
+    return Identity(name=portfolio["metadata"]["name"], namespace=portfolio["metadata"]["namespace"])
 
 
 def _get(words: list[str], namespace: str | None, context: str | None) -> Object:

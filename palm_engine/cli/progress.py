@@ -9,7 +9,7 @@ from rich.table import Column
 
 from palm_engine.cli.terminal import describe_seconds, describe_weight, printable
 from palm_engine.plan import Plan
-from palm_engine.policies import JointSlice, Refined
+from palm_engine.policies import JointSlice, Refined, Released
 from palm_engine.records.reports import Completion, Deferral, Failure, Measurement
 from palm_engine.runtime.worker_process import Advanced, Reported
 from palm_engine.tasks import Evaluate, Make, PolicyTask, Task
@@ -39,6 +39,7 @@ class ProgressDisplay:
         self._warned: set[str] = set()
         self._lost: set[str] = set()
         self._names: dict[str, str] = {}
+        self._waiting = ""
         self._finished = self._total = 0
         # The part of each policy that the joint run has made for it.
         self._joint = 0.0
@@ -77,6 +78,9 @@ class ProgressDisplay:
         if lost := {task.id for task in planned.due if isinstance(task, Make) and task.is_lost} - self._lost:
             self._lost |= lost
             self.note(f"{planned.message}.")
+        if (waiting := planned.lineup.waiting) and waiting != self._waiting:
+            self._waiting = waiting
+            self.note(f"{waiting}.")
         self._names = {run.task.policy: run.name for run in planned.runs if run.name}
         self._finished = sum(run.report is not None for run in planned.runs)
         self._total = planned.total
@@ -88,7 +92,7 @@ class ProgressDisplay:
         if task.id not in self._rows:
             self._rows[task.id] = self._bars.add_task(self._label(task), detail="")
         self._bars.update(self._rows[task.id], completed=event.done, total=event.total or None, detail=detail)
-        if task.origin != "base" and event.stage in _STAGES:
+        if task.origin not in ("base", "released") and event.stage in _STAGES:
             low, high = _STAGES[event.stage]
             part = low + (high - low) * event.done / max(1, event.total)
             if _is_joint_run(task):
@@ -114,9 +118,9 @@ class ProgressDisplay:
         elif isinstance(report, Measurement) and task.kind == "merge":
             self.note(f"{self._label(task)}: prepared for vLLM.")
         elif isinstance(report, Measurement):
-            self._finished += task.origin != "base"
+            self._finished += task.origin not in ("base", "released")
             scores = ", ".join(f"{n} {r:.3g}" for n, r in zip(self._objectives, report.rewards, strict=True))
-            if task.id in self._later_rounds:
+            if task.id in self._later_rounds or task.origin == "released":
                 self.note(f"  {self._label(task)}: {scores}")
                 return
             count = f"[{self._finished}/{self._total}]"
@@ -127,6 +131,8 @@ class ProgressDisplay:
             return "base model"
         if _is_joint_run(task):
             return "joint run"
+        if isinstance(task, PolicyTask) and isinstance(task.recipe, Released):
+            return task.recipe.label
         return self._names.get(task.policy) or f"{task.policy} {describe_weight(task.weight)}"
 
     def _progress(self) -> float:

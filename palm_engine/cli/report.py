@@ -3,23 +3,20 @@
 import argparse
 from pathlib import Path
 
-from palm_engine.cli.cluster import plan_of, read_portfolio
 from palm_engine.cli.options import add_store_argument
+from palm_engine.cli.sources import Source, add_release_argument, is_on_a_cluster
 from palm_engine.cli.table_selection import add_table_arguments, select_from_table
 from palm_engine.cli.terminal import printable, warn
 from palm_engine.core.errors import InputError
 from palm_engine.portfolio.selection import size_curve
-from palm_engine.runtime import finished
-from palm_engine.store import Store
 
 EXAMPLES = """
 palm report portfolio.yaml --output report.html
+palm report portfolio.yaml --release 1 --output november.html
 palm report portfolio/gsm --namespace research --output gsm.html
 palm report results.csv --max-policies 3 --minimize latency --output results.html
 palm report scores.csv --by-prompt prompt --max-policies 3 --output scores.html
 """
-
-_CLUSTER_PREFIXES = ("portfolio/", "portfolios/")
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -32,6 +29,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "-o", "--output", type=Path, default=Path("report.html"), metavar="FILE", help="(default: report.html)"
     )
+    add_release_argument(parser)
     add_store_argument(parser)
     parser.add_argument("-n", "--namespace", help="the Portfolio's namespace (default: kubectl's)")
     parser.add_argument("--context", help="the kubectl context")
@@ -44,10 +42,10 @@ def run(args: argparse.Namespace) -> int:
         raise InputError(f"--output: {output} is a folder; name a file, such as {output / 'report.html'}")
     if output.exists() and (not output.is_file() or any(_is_in(output, path) for path in (args.source, *args.more))):
         raise InputError(f"--output: {output} would be lost; name another file, such as report.html")
-    if source.suffix.lower() in (".yaml", ".yml"):
-        _of_manifest(args)
-    elif args.source.startswith(_CLUSTER_PREFIXES) and not source.suffix and not source.exists():
-        _of_cluster(args)
+    if source.suffix.lower() in (".yaml", ".yml") or is_on_a_cluster(args.source):
+        _of_portfolio(args)
+    elif args.release:
+        raise InputError("--release is for a Portfolio; a table has none")
     else:
         _of_table(args)
     print(f"Wrote {output}")
@@ -62,24 +60,16 @@ def _is_in(output: Path, source: str) -> bool:
     return path.exists() and output.samefile(path)
 
 
-def _of_manifest(args: argparse.Namespace) -> None:
+def _of_portfolio(args: argparse.Namespace) -> None:
     _refuse_table_options(args)
-    done = finished.load(Path(args.source), args.store)
+    source = Source.open(args)
+    served = source.release(args.release, needs_parameters=False)
     # Like the imports below, this one loads matplotlib, which `--help` and a mistake need not wait for.
     from palm_engine.report import write_report
 
-    write_report(args.output, done.portfolio.metadata.name, done.outcome, done.store)
-
-
-def _of_cluster(args: argparse.Namespace) -> None:
-    _refuse_table_options(args)
-    name = args.source.partition("/")[2]
-    planned = plan_of(*read_portfolio(name, args.namespace, args.context))
-    if planned.outcome is None:
-        raise InputError(f"{args.source} has no portfolio yet; see: palm status {name}")
-    from palm_engine.report import write_report
-
-    write_report(args.output, name, planned.outcome, Store(args.store) if args.store else None)
+    store = source.project().store if args.store or not source.planned else None
+    write_report(args.output, source.portfolio.metadata.name, served.outcome, store)
+    source.say_which(served)
 
 
 def _of_table(args: argparse.Namespace) -> None:

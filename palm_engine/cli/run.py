@@ -1,15 +1,17 @@
 """`palm run`: a Portfolio on this machine."""
 
 import argparse
+import shlex
 import signal
 from pathlib import Path
 
 from palm_engine.cli.options import add_store_argument
 from palm_engine.cli.progress import ProgressDisplay
 from palm_engine.cli.summary import print_outcome
-from palm_engine.cli.terminal import console, printable
+from palm_engine.cli.terminal import console, printable, warn
 from palm_engine.core.errors import InputError, RunError
 from palm_engine.records.outcome import Outcome
+from palm_engine.releases.served import Lineup
 from palm_engine.runtime.executor import execute
 from palm_engine.runtime.project import Project
 
@@ -42,19 +44,32 @@ def run(args: argparse.Namespace) -> int:
         raise RunError(failures[0].reason, f"{message}\nThe same command retries; the logs are in {project.folder}")
     if args.output == "json":
         print(planned.outcome.model_dump_json(indent=2))
-        _write_report(project, planned.outcome)
+        _write_report(project, planned.outcome, planned.lineup.current)
+        if planned.lineup.standing.hold:
+            warn(_standing(planned.lineup, args.file))
     else:
         print_outcome(console(), project.name, planned.outcome)
-        print(f"Report: {_write_report(project, planned.outcome)}")
+        print(printable(_standing(planned.lineup, args.file)))
+        print(f"Report: {_write_report(project, planned.outcome, planned.lineup.current)}")
     return 0
 
 
-def _write_report(project: Project, outcome: Outcome) -> Path:
-    """Drawing takes seconds, so the page is left alone while the outcome is the same."""
+def _standing(lineup: Lineup, manifest: Path) -> str:
+    standing = lineup.standing
+    if hold := standing.hold:
+        return f"{standing} See: palm compare {shlex.quote(str(manifest))} {hold.serving} {hold.release}"
+    is_past = lineup.current not in (standing.serving, standing.canary)
+    return f"This is release {lineup.current}. {standing}" if is_past else str(standing)
+
+
+def _write_report(project: Project, outcome: Outcome, release: int | None) -> Path:
+    """Drawing takes seconds, so the page is left alone while the outcome is the same. A release keeps its first."""
     page, key = project.folder / "report.html", project.key("outcome.json")
     if not page.exists() or project.store.read_if_whole(key, Outcome) != outcome:
         from palm_engine.report import write_report
 
         write_report(page, project.name, outcome, project.store)
         project.store.write(key, outcome)
+    if release and not project.store.exists(kept := project.releases.key(release, "report.html")):
+        project.store.write_bytes(kept, page.read_bytes())
     return page

@@ -12,18 +12,16 @@ from palm_engine.cli.numbers import whole_number
 from palm_engine.cli.options import add_store_argument
 from palm_engine.cli.terminal import printable
 from palm_engine.core.errors import InputError, RunError, require_extra
-from palm_engine.inputs.fingerprints import locate
-from palm_engine.records.reports import Sources
+from palm_engine.releases.stored import check_folders
 from palm_engine.runtime.finished import Finished, load
 from palm_engine.runtime.project import Project
 from palm_engine.serving.allotment import this_machine
+from palm_engine.serving.lineup import Deployed
 from palm_engine.serving.router.keys import parse_keys
 from palm_engine.serving.router.table import Table
 from palm_engine.serving.supervisor import Supervisor
-from palm_engine.serving.vllm import servers_for
 from palm_engine.store import DraftStore
 from palm_engine.store.workspace import Workspace
-from palm_engine.tasks import PinSources
 
 EXAMPLES = """
 palm serve portfolio.yaml                      # the API and a playground on http://127.0.0.1:8000
@@ -65,7 +63,7 @@ def run(args: argparse.Namespace) -> int:
 
 
 def _require_vllm(finished: Finished) -> None:
-    if not all(policy.endpoint for policy in finished.outcome.portfolio):
+    if not all(policy.endpoint for release in finished.lineup.served for policy in release.outcome.portfolio):
         require_extra("serve", "palm serve", "vllm")
 
 
@@ -88,31 +86,16 @@ def _check_keys(finished: Finished, host: str) -> None:
 
 
 def _check_folders(finished: Finished) -> None:
-    """The user's own model folders must still hold what was evaluated."""
-    spec = finished.portfolio.spec
-    if not (servers := servers_for(spec, finished.outcome)):
-        return
-    ledger = Project(finished.portfolio, finished.store, finished.root).read_ledger()
-    sources = ledger.reports.get(PinSources.of(spec, ledger.refresh).id)
-    if not isinstance(sources, Sources):
-        raise RunError("SourceChanged", "a 'palm run' is pinning the models again; try once it has finished")
-    used = {
-        artifact.location
-        for server in servers
-        for artifact in (server.model, server.tokenizer, *server.adapters.values())
-    }
-    models = [spec.model, *(policy.model for policy in spec.policies), *(each.expert for each in spec.objectives)]
     # The store may be read-only, and a fingerprint is otherwise remembered there.
-    workspace = Workspace(spec, DraftStore(finished.store.url), finished.root, scratch=finished.root)
-    for model, pin in zip(models, [sources.model, *sources.policies, *sources.experts], strict=True):
-        if model and pin and model.name in used:
-            locate(workspace, model, pin)
+    workspace = Workspace(finished.portfolio.spec, DraftStore(finished.store.url), finished.root, scratch=finished.root)
+    for release in finished.lineup.served:
+        check_folders(release, workspace)
 
 
 def _state(manifest: Path, project: Project) -> object:
-    """Changes when the manifest is edited or a `palm run` ends with another outcome. None while it cannot be read."""
+    """Changes when the manifest is edited or a `palm run` ends with another release. None while it cannot be read."""
     try:
-        return manifest.read_bytes(), project.store.read_bytes(project.key("outcome.json"))
+        return manifest.read_bytes(), project.store.read_bytes(project.key("outcome.json")), project.releases.standing()
     except Exception:  # An object store's errors share no base, and none is a reason to stop serving.
         return None
 
@@ -120,7 +103,7 @@ def _state(manifest: Path, project: Project) -> object:
 def _follow(supervisor: Supervisor, serving: Finished, reload: Callable[[], Finished]) -> Finished:
     try:
         latest = reload()
-        if (latest.portfolio, latest.outcome) != (serving.portfolio, serving.outcome):
+        if Deployed.of(latest.lineup) != Deployed.of(serving.lineup):
             _say("The portfolio has changed.")
             _require_vllm(latest)
             _serve(supervisor, latest)
@@ -133,21 +116,28 @@ def _follow(supervisor: Supervisor, serving: Finished, reload: Callable[[], Fini
 
 
 def _serve(supervisor: Supervisor, finished: Finished) -> None:
-    portfolio = finished.portfolio
+    portfolio, standing = finished.portfolio, finished.lineup.standing
     _check_folders(finished)
-    routes = supervisor.serve(portfolio.metadata.name, portfolio.spec, finished.outcome, finished.store, finished.root)
+    routes = supervisor.serve(portfolio.metadata.name, Deployed.of(finished.lineup), finished.store, finished.root)
     host = f"[{supervisor.address}]" if ":" in supervisor.address else supervisor.address
     url, names = f"http://{host}:{supervisor.port}", routes.objectives
     models = [routes.name, *routes.profiles, *Table(routes).names.values()]
     _say(f"Serving {routes.name} at {url}/v1, with a playground at {url}/")
     _say(f"  model: {', '.join(models)}, or a preference such as {names[0]}=0.7,{names[1]}=0.3")
+    if routes.release:
+        _say(f"  {standing}")
+        # Where the store is read-only, the manifest alone says what serves.
+        Project(portfolio, finished.store, finished.root).note_what_serves()
+    if finished.lineup.current is None and routes.release:
+        _say("  The manifest has changed since; 'palm run' makes the next release from it.")
     if "PALM_API_KEY" not in os.environ and (warning := routes.spending_warning("set PALM_API_KEY to ask for a key")):
         _say(f"  Warning: {warning}.")
     for policy, route in zip(finished.outcome.portfolio, routes.policies, strict=True):
         if policy.origin == "given" and route.has_own_stop_tokens and not routes.stop_token_ids:
-            _say(f"  Warning: {route.name} stops at its own tokens, as its evaluation did not record any.")
+            _say(f"  {route.name} stops at its own tokens, as its evaluation did not record any.")
         if policy.collapse:
-            _say(f"  Warning: {route.name} has collapsed: {policy.collapse}")
+            remedy = f"Add {policy.id} to selection.exclude, and run again."
+            _say(f"  Warning: {route.name} has collapsed: {policy.collapse.rstrip('.')}. {remedy}")
 
 
 def _say(text: str) -> None:

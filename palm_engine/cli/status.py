@@ -97,13 +97,15 @@ def _print_status(out: Console, portfolio: cluster.Object) -> None:
         lines.append(("GPU time", f"{status.gpu_seconds / 3600:.2f} hours"))
     if status.estimate and status.phase in ("Preparing", "Training", "Suspended"):
         lines.append(("Last edit", status.estimate))
+    if status.release:
+        lines.append(("Release", status.release))
     if status.endpoint:
         lines.append(("Endpoint", status.endpoint))
     if not status.survivors:
         # Later warnings are printed with the portfolio.
         lines += [("Warning", warning) for warning in status.warnings]
     for condition in status.conditions:
-        is_told = condition.status == "True" and condition.type in ("Stalled", "Degraded")
+        is_told = condition.status == "True" and condition.type in ("Stalled", "Degraded", "ReleaseHeld")
         detail = f": {condition.message}" if is_told and condition.message != status.message else ""
         lines.append((condition.type, f"{condition.status} ({condition.reason}){detail}"))
     for label, text in lines:

@@ -58,6 +58,8 @@ class Evaluator:
     result: str = ""
     prompt_count: int | None = None
     """For rounds: only this many prompts, from the first in a fixed random order."""
+    wrap: Callable[[Answerer], Answerer] | None = None
+    """Comes between the evaluation and whatever answers it."""
     reward_warnings: list[str] = field(default_factory=list)
 
     def calibration(self, make: Callable[[], Calibration]) -> Calibration:
@@ -161,7 +163,7 @@ class Evaluator:
         # A reward that cannot be loaded should fail before the sampling.
         rewards = load_rewards(self.workspace, self.sources)
         progress(0)
-        batch, kls, repetitive = answerer.answer(prompts, seeds, progress)
+        batch, kls, repetitive = (self.wrap(answerer) if self.wrap else answerer).answer(prompts, seeds, progress)
         columns = [reward(batch) for reward in rewards]
         # The preview times an evaluation's responses up to this report.
         progress(len(prompts))

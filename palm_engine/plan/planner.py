@@ -5,23 +5,35 @@ from dataclasses import replace
 from palm_engine.compat.ledgers import upgraded
 from palm_engine.core.digests import digest
 from palm_engine.evaluation.reward_checks import warnings_about, why_stopped
-from palm_engine.plan.changes import changes_between, settings_of
 from palm_engine.plan.cost import estimate
 from palm_engine.plan.progress import Plan, unfinished
+from palm_engine.plan.releasing import with_releases
 from palm_engine.plan.runs import Run, Runs
 from palm_engine.plan.searching import search
 from palm_engine.plan.survivors import plan_survivors
+from palm_engine.policies.changes import changes_between, settings_of
 from palm_engine.policies.names import names_of
 from palm_engine.policies.recipes import fixed_weights
 from palm_engine.records.ledger import Ledger
 from palm_engine.records.outcome import Outcome
+from palm_engine.records.release import Identity
 from palm_engine.records.reports import Failure, Inventory, Sources
+from palm_engine.releases.served import Lineup, Served
 from palm_engine.spec import PortfolioSpec
 from palm_engine.tasks import PinSources, PrepareQuiz, TakeInventory, Task, Train
 from palm_engine.tasks.evaluate import rounds_of
 
 
-def plan(spec: PortfolioSpec, ledger: Ledger, refresh: str = "") -> Plan:
+def plan(spec: PortfolioSpec, ledger: Ledger, refresh: str = "", identity: Identity | None = None) -> Plan:
+    """Without an `identity`, it ends with the selection, and knows of no releases."""
+    planned = _plan_selection(spec, ledger, refresh)
+    sources = planned.ledger.reports.get(PinSources.of(spec, refresh).id)
+    if planned.outcome and isinstance(sources, Sources):
+        planned = replace(planned, lineup=Lineup(Served(None, spec, sources, planned.outcome)))
+    return with_releases(spec, planned, identity) if identity else planned
+
+
+def _plan_selection(spec: PortfolioSpec, ledger: Ledger, refresh: str) -> Plan:
     pin = PinSources.of(spec, refresh)
     ledger = upgraded(_for_this_store(spec, ledger), spec, pin)
     sources = ledger.reports.get(pin.id)
@@ -44,9 +56,10 @@ def plan(spec: PortfolioSpec, ledger: Ledger, refresh: str = "") -> Plan:
         sources=sources,
         weights=ledger.weights.get(runs.key, []),
         rounds=rounds.sizes if rounds else [],
-        doubts=ledger.is_unchecked,
+        doubts=ledger.is_unchecked or ledger.inventory is not None,
     )
-    if any(not due.needs.is_light for due in planned.due):
+    # After an edit, the ledger may hold results of an earlier manifest that `palm gc` has removed since.
+    if ledger.inventory or any(not due.needs.is_light for due in planned.due):
         return _preparing(spec, ledger, task, "Looking for finished work in the store")
     # The task also tells the store an adaptive search's weights, which may be in the ledger alone.
     if (spec.is_adaptive or ledger.is_unchecked) and task.id not in ledger.reports:
@@ -70,8 +83,8 @@ def _for_this_store(spec: PortfolioSpec, ledger: Ledger) -> Ledger:
     store = digest(spec.storage.url or spec.storage.claim_name or "palm-store")
     if ledger.store == store:
         return ledger
-    forgotten: dict[str, object] = {"reports": {}, "policies": [], "inventory": None} if ledger.store else {}
-    return ledger.model_copy(update={"store": store, **forgotten})
+    kept_there = ("reports", "policies", "inventory", "catalog", "releases", "comparison") if ledger.store else ()
+    return ledger.model_copy(update={"store": store, **{field: getattr(Ledger(), field) for field in kept_there}})
 
 
 def _inventory_content(spec: PortfolioSpec, sources: Sources) -> object:
@@ -125,4 +138,4 @@ def _plan_runs(spec: PortfolioSpec, sources: Sources, ledger: Ledger, runs: Runs
     update: dict[str, object] = {"settings": settings, "changes": changes}
     if is_edited and (ledger.settings or planned.due):
         update["estimate"] = str(left)
-    return replace(planned, estimate=left, ledger=planned.ledger.model_copy(update=update))
+    return replace(planned, estimate=left, names=runs.recipes.names, ledger=planned.ledger.model_copy(update=update))

@@ -7,6 +7,8 @@ from palm_engine.plan.cost import Estimate
 from palm_engine.plan.runs import Run
 from palm_engine.records.ledger import Ledger
 from palm_engine.records.outcome import Outcome
+from palm_engine.records.reports import Names
+from palm_engine.releases.served import Lineup
 from palm_engine.spec import PortfolioSpec
 from palm_engine.tasks import Task
 
@@ -24,6 +26,9 @@ class Plan:
     runs: list[Run] = field(default_factory=list)
     failures: list[Run] = field(default_factory=list)
     outcome: Outcome | None = None
+    """The selection for the spec as it is now, which need not be the one that serves."""
+    names: Names | None = None
+    lineup: Lineup = field(default_factory=Lineup)
     estimate: Estimate | None = None
     """None until the runs are known. Till then an executor cannot tell what is needless, and stops nothing."""
     warnings: list[str] = field(default_factory=list)

@@ -11,10 +11,11 @@ from palm_engine.policies.mixed import Mixed
 from palm_engine.policies.prompted import Prompted
 from palm_engine.policies.recipe import AnyRecipe, Recipe
 from palm_engine.policies.recipes import Recipes
+from palm_engine.policies.released import Released
 from palm_engine.policies.soup import Soup
 from palm_engine.policies.trained import Trained
 
 __all__ = [
     "AnyRecipe", "Base", "Given", "Hosted", "JointRun", "JointSlice", "Mixed", "Prompted", "Recipe", "Recipes",
-    "Refined", "Soup", "Trained",
+    "Refined", "Released", "Soup", "Trained",
 ]  # fmt: skip

@@ -6,6 +6,7 @@ from palm_engine.core.digests import digest
 from palm_engine.policies.recipe import Recipe
 from palm_engine.records.reports import Measurement
 from palm_engine.spec import PortfolioSpec
+from palm_engine.spec.endpoints import Endpoint
 
 if TYPE_CHECKING:
     from palm_engine.evaluation.evaluator import Evaluator
@@ -43,6 +44,9 @@ class Hosted(Recipe):
         models.calibrate(evaluator)
         policy = models.workspace.spec.policies[self.index]
         return measure_hosted(evaluator, policy, models.evaluation_prompts(), models.base.tokenizer)
+
+    def endpoints(self, spec: PortfolioSpec) -> list[Endpoint]:
+        return [policy.endpoint for policy in spec.policies if policy.endpoint]
 
     def serving_fields(self, spec: PortfolioSpec) -> dict[str, Any]:
         policy = spec.policies[self.index]

@@ -9,6 +9,7 @@ from pydantic import BeforeValidator, SerializeAsAny
 from palm_engine.records.base import Kinded
 from palm_engine.records.reports import Measurement, Sources
 from palm_engine.spec import PortfolioSpec
+from palm_engine.spec.endpoints import Endpoint
 
 if TYPE_CHECKING:
     from palm_engine.evaluation.evaluator import Evaluator
@@ -88,6 +89,10 @@ class Recipe(Kinded):
     def located(self, measured: Measurement, spec: PortfolioSpec, sources: Sources) -> Measurement:
         """A result is named by content, so the place that it gives for the user's own model may be an earlier one."""
         return measured
+
+    def endpoints(self, spec: PortfolioSpec) -> list[Endpoint]:
+        """The hosted models that it calls, whose keys its Job needs."""
+        return []
 
     def serving_fields(self, spec: PortfolioSpec) -> dict[str, Any]:
         """What the outcome's policy needs, besides its measurement, to be served."""

@@ -29,9 +29,11 @@ from palm_engine.preview.result import ObjectivePreview, Preview, correlations
 from palm_engine.records.base import Record
 from palm_engine.records.reporting import failure_of
 from palm_engine.records.reports import Sources
+from palm_engine.releases.needs import needs_of
 from palm_engine.rewards import Batch, load_rewards, needs_answers, needs_columns
 from palm_engine.runtime.project import Project
 from palm_engine.runtime.slots import share_out
+from palm_engine.store.needs import record_needs
 from palm_engine.store.workspace import Workspace
 from palm_engine.tasks import PinSources
 
@@ -72,6 +74,7 @@ class _Previewer:
         # The store may have the calibration under another spelling of the same settings.
         inventory = self._planned.ledger.inventory
         self._names = inventory.names if inventory else names_of(self._spec, sources)
+        record_needs(self._store, "preview", needs_of(self._spec, sources, self._names))
         self._warnings: list[str] = []
 
     def preview(self, labels: Labels | None, retime: bool) -> Preview:

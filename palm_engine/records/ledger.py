@@ -6,6 +6,8 @@ from typing import Annotated, Any, Self
 from pydantic import Field
 
 from palm_engine.records.base import Record
+from palm_engine.records.comparison import Comparison
+from palm_engine.records.release import Release
 from palm_engine.records.reports import (
     Choice,
     Completion,
@@ -19,6 +21,7 @@ from palm_engine.records.reports import (
     policy_of,
     vllm_copy_of,
 )
+from palm_engine.records.standing import Catalog
 
 
 class Ledger(Record):
@@ -50,6 +53,11 @@ class Ledger(Record):
     """How that differs from the settings before it."""
     estimate: str = ""
     """What was left to do then, in words."""
+    catalog: Catalog | None = None
+    """The latest, without its releases, which are entered below."""
+    releases: list[Release] = []
+    comparison: Comparison | None = None
+    """The latest, without its answers."""
 
     def finished(self, task_id: str, report: TaskReport) -> Self:
         update: dict[str, Any]
@@ -61,12 +69,28 @@ class Ledger(Record):
                 update = {"choice": report}
             case QuizQuestions():
                 update = {"quiz": report}
+            case Catalog():
+                releases = list(map(Release.model_validate, report.releases))
+                update = {
+                    "reports": self.without_results(report.absent).reports,
+                    "catalog": report.model_copy(update={"releases": [], "absent": []}),
+                    "releases": releases,
+                }
+            case Comparison():
+                brief = [each.model_copy(update={"answers": []}) for each in report.preferences]
+                update = {"comparison": report.model_copy(update={"preferences": brief})}
             case Completion():
                 update = {"policies": list(dict.fromkeys([*self.policies, task_id]))}
             case Inventory():
+                gone = set(report.absent)
+                kept = {
+                    task: each
+                    for task, each in self.without_results(gone).reports.items()
+                    if not (isinstance(each, Sources) and gone & {each.train_prompts, each.evaluation_prompts})
+                }
                 update = {
-                    "reports": {**self.without_results(report.absent).reports, **report.results},
-                    "policies": list(dict.fromkeys([*self.policies, *report.policies])),
+                    "reports": {**kept, **report.results},
+                    "policies": list(dict.fromkeys([*(p for p in self.policies if p not in gone), *report.policies])),
                     "inventory": report.model_copy(update={"results": {}, "policies": [], "absent": []}),
                     "is_unchecked": False,
                 }
@@ -86,7 +110,10 @@ class Ledger(Record):
         if self.choice and self.choice.lacks_evidence:
             # Its survivors still win ties.
             update["choice"] = self.choice.model_copy(update={"key": ""})
-        return self.model_copy(update=update)
+        return self.with_releases_unchecked().model_copy(update=update)
+
+    def with_releases_unchecked(self) -> Self:
+        return self.model_copy(update={"catalog": self.catalog and self.catalog.model_copy(update={"asked": None})})
 
     def without_results(self, names: Collection[str]) -> Self:
         """Each name is a result's, or a policy's, for all that describes its parameters."""

@@ -6,9 +6,11 @@ from pydantic import Field, TypeAdapter, ValidationError
 
 from palm_engine.core.digests import digest
 from palm_engine.records.base import Part, Record, unreadable
+from palm_engine.records.comparison import Comparison
 from palm_engine.records.estimates import Estimates
 from palm_engine.records.findings import Findings
 from palm_engine.records.probe import Probe
+from palm_engine.records.standing import Catalog
 
 # What a pod's termination message holds at most, and so the size to which an evaluation's report is cut.
 MAX_REPORT_BYTES = 4096
@@ -194,7 +196,8 @@ class Inventory(Record):
     lost: list[str] = []
     """The policies that have results, and whose parameters are missing or damaged."""
     absent: list[str] = []
-    """If it was asked for: the results that the store lacks, and the policies of which it has neither."""
+    """The prompts that the store lacks. If it was asked for, also the results, and the policies of which it has
+    neither."""
 
 
 class SizeGap(Part):
@@ -261,7 +264,9 @@ class QuizQuestions(Record):
     questions: list[QuizQuestion]
 
 
-TaskReport = Sources | Inventory | Completion | Measurement | Choice | QuizQuestions | Deferral | Failure
+TaskReport = (
+    Sources | Inventory | Completion | Measurement | Choice | QuizQuestions | Catalog | Comparison | Deferral | Failure
+)
 
 
 class BatchReport(Record):

@@ -5,28 +5,41 @@ import tempfile
 import time
 import uuid
 from collections import Counter, deque
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from contextlib import AbstractContextManager
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Protocol
 
-from palm_engine.core.errors import require_extra
+from palm_engine.core.errors import InputError, RunError, require_extra
 from palm_engine.core.hardware import usable_cores, visible_gpus
 from palm_engine.core.processes import PYTHON
 from palm_engine.inputs.configs import read_config
 from palm_engine.inputs.feasibility import serving_notes
 from palm_engine.inputs.fields import naming
 from palm_engine.plan import Plan
+from palm_engine.plan.releasing import plan_comparison
+from palm_engine.records.comparison import Comparison
 from palm_engine.records.ledger import Ledger
-from palm_engine.records.reports import Deferral, Failure
+from palm_engine.records.release import Release
+from palm_engine.records.reports import Deferral, Failure, Measurement
+from palm_engine.releases.answering import answers_for
+from palm_engine.releases.served import Lineup, spec_of
 from palm_engine.runtime.project import Project
 from palm_engine.runtime.slots import share_out
 from palm_engine.runtime.worker_process import Advanced, Reported, Worker, stop_workers
+from palm_engine.spec.serving import Serving
+from palm_engine.store import result_key
+from palm_engine.store.needs import OWNER_VARIABLE, Needed, record_needs
+from palm_engine.tasks import Needs
 
 _WORKER = (*PYTHON, "-m", "palm_engine.worker")
 # A plan costs time in proportion to the runs. So where many quick tasks are due, a sweep makes about this many plans
 # for each kind of task, and one at least this often.
 _PLANS, _PLAN_SECONDS = 25, 10
+
+Replan = Callable[[Ledger], Plan]
 
 
 class Display(Protocol):
@@ -38,27 +51,67 @@ class Display(Protocol):
 
 def execute(project: Project, display: Display, refresh: bool = False, worker: Sequence[str] = _WORKER) -> Plan:
     """The last plan, which has the outcome or the failures. Whatever failed in an earlier call is tried again."""
-    with (
-        project.lock(lambda: display.note(f"Waiting for another 'palm run' of {project.name} to end.")) as lock,
-        tempfile.TemporaryDirectory(prefix="palm-") as scratch,
-    ):
-        ledger = project.read_ledger().without_failures()
+    with _locked(project, display) as lock:
+        ledger = project.adopted(project.read_ledger().without_failures())
         if refresh:
             ledger = ledger.model_copy(update={"refresh": uuid.uuid4().hex})
         planned = _replan(project, project.pinned(ledger))
         if not planned.due:
             return planned
-        if planned.estimate and (planned.estimate.changes or planned.estimate.stored.evaluations):
-            display.note(str(planned.estimate))
-        for note in serving_notes(project.portfolio.spec, partial(read_config, project.root)):
-            display.note(f"Note: {note}.")
-        _check_keys(project, planned)
+        if not planned.outcome:
+            if planned.estimate and (planned.estimate.changes or planned.estimate.stored.evaluations):
+                display.note(str(planned.estimate))
+            for note in serving_notes(project.portfolio.spec, partial(read_config, project.root)):
+                display.note(f"Note: {note}.")
+            _check_keys(project, planned)
         if worker is _WORKER and project.portfolio.spec.needs_torch:
             require_extra("train", "palm run", "torch", "trl", "peft")
+        return _carry_out(project, planned, partial(_replan, project), display, lock, worker)
+
+
+def compare(
+    project: Project, old: Release, new: Release, display: Display, worker: Sequence[str] = _WORKER
+) -> Comparison:
+    """The old one's survivors first answer whichever of the new one's prompts they have not."""
+    if stored := project.releases.comparison(old.number, new.number):
+        return stored
+    spec = spec_of(new, project.portfolio.spec).model_copy(update={"serving": Serving()})
+    project = replace(project, portfolio=project.portfolio.model_copy(update={"spec": spec}))
+
+    def replan(ledger: Ledger) -> Plan:
+        while (due := plan_comparison(project.identity, old, new, ledger).due) and due[0].needs is Needs.STORE:
+            ledger = ledger.finished(due[0].id, project.perform(due[0]))
+        waiting = f"Comparing release {new.number} with release {old.number}"
+        return Plan("Selected", "", ledger, 0, due, lineup=Lineup(waiting=waiting))
+
+    asked = [each.result for each in answers_for(old, new)]
+    record_needs(project.store, "compare", Needed(items=[f"results/{result}" for result in asked]))
+    results = {*asked, *(each.task for each in project.releases.whole(new).outcome.pool)}
+    found = {result: project.store.read_if_whole(result_key(result), Measurement) for result in results}
+    planned = replan(Ledger(reports={result: measured for result, measured in found.items() if measured}))
+    if planned.due:
+        with _locked(project, display) as lock:
+            planned = _carry_out(project, planned, replan, display, lock, worker)
+    _, comparison, failure = plan_comparison(project.identity, old, new, planned.ledger)
+    record_needs(project.store, "compare", Needed())
+    if comparison is None:
+        raise RunError("ComparisonFailed", f"releases {old.number} and {new.number} cannot be compared: {failure}")
+    # The ledger keeps it without its answers.
+    return project.releases.comparison(old.number, new.number) or comparison
+
+
+def _locked(project: Project, display: Display) -> AbstractContextManager[int]:
+    return project.lock(lambda: display.note(f"Waiting for another 'palm run' of {project.name} to end."))
+
+
+def _carry_out(
+    project: Project, planned: Plan, replan: Replan, display: Display, lock: int, worker: Sequence[str]
+) -> Plan:
+    with tempfile.TemporaryDirectory(prefix="palm-") as scratch:
         events: queue.SimpleQueue[Advanced | Reported] = queue.SimpleQueue()
         workers = _workers(project, worker, Path(scratch), lock, events, display)
         try:
-            return _sweep(project, planned, workers, events, display)
+            return _sweep(project, planned, replan, workers, events, display)
         finally:
             stop_workers(workers, display.note)
 
@@ -90,8 +143,9 @@ def _workers(
     spec_file.write_text(spec.model_copy(update={"jobs": slots.jobs}).model_dump_json(), encoding="utf-8")
     options = {"spec": spec_file, "store": project.store.url, "root": project.root, "task": "-"}
     arguments = [*command, *(f"--{name}={value}" for name, value in options.items())]
+    owner = {OWNER_VARIABLE: project.identity.path}
     return [
-        Worker(arguments, environment, project.folder / f"worker-{slot}.log", lock, events.put)
+        Worker(arguments, {**environment, **owner}, project.folder / f"worker-{slot}.log", lock, events.put)
         for slot, environment in enumerate(slots.environments, 1)
     ]
 
@@ -99,6 +153,7 @@ def _workers(
 def _sweep(
     project: Project,
     planned: Plan,
+    replan: Replan,
     workers: list[Worker],
     events: "queue.SimpleQueue[Advanced | Reported]",
     display: Display,
@@ -131,12 +186,14 @@ def _sweep(
             ledger, reports = ledger.finished(event.task.id, event.report), reports + 1
         is_recent = reports * _PLANS < planned.total and time.monotonic() - planned_at < _PLAN_SECONDS
         if will_retry or not (waiting and is_recent):
-            planned = _replan(project, ledger) if reports else planned
+            planned = replan(ledger) if reports else planned
             ledger, waiting, reports, planned_at = planned.ledger, None, 0, time.monotonic()
     return planned
 
 
 def _replan(project: Project, ledger: Ledger) -> Plan:
     planned = project.plan(ledger)
+    if problem := planned.lineup.problem:
+        raise InputError(problem.message) if problem.permanent else RunError(problem.reason, problem.message)
     project.write_ledger(planned.ledger)
     return planned

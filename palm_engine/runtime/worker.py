@@ -24,6 +24,7 @@ from palm_engine.records.reports import MAX_REPORT_BYTES, STOPPED, BatchReport, 
 from palm_engine.runtime.performing import Perform, perform, report_on
 from palm_engine.spec import parse_spec
 from palm_engine.store import Store
+from palm_engine.store.needs import OWNER_VARIABLE
 from palm_engine.store.workspace import Stopped, Workspace
 
 
@@ -66,7 +67,7 @@ def _report(args: argparse.Namespace, line: str, scratch: Path, events: TextIO, 
         tasks, is_first_release = decode_tasks(line)
         workspace = Workspace(
             spec=parse_spec(json.loads(args.spec.read_bytes())),
-            store=Store(args.store),
+            store=Store(args.store, owner=os.environ.get(OWNER_VARIABLE, "")),
             root=args.root,
             scratch=scratch,
             progress=lambda stage, done, total: _emit(events, {"progress": [stage, done, total]}),

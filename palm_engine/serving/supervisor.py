@@ -16,14 +16,15 @@ from typing import Any
 from palm_engine.core.errors import RunError
 from palm_engine.core.hardware import gpu_memory
 from palm_engine.core.processes import PYTHON, Child, free_port, stop
-from palm_engine.records.outcome import Outcome
 from palm_engine.serving.allotment import Machine, Placement, place, with_free_memory
 from palm_engine.serving.fetch import fetch
-from palm_engine.serving.routes import ASLEEP_FILE, CHECK_SECONDS, Asleep, RouterReport, Routes, routes_for
+from palm_engine.serving.lineup import Deployed
+from palm_engine.serving.routes import ASLEEP_FILE, CHECK_SECONDS, Asleep, RouterReport, Routes
 from palm_engine.serving.sleep import Scaling, next_scaling
-from palm_engine.serving.vllm import DRAIN_SECONDS, Folders, servers_for, vllm_command
+from palm_engine.serving.vllm import DRAIN_SECONDS, Folders, vllm_command
 from palm_engine.spec import PortfolioSpec
 from palm_engine.store import Store
+from palm_engine.store.traffic import log_key
 
 _LOOPBACK = "127.0.0.1"
 _POLL_SECONDS = 0.25
@@ -106,20 +107,21 @@ class Supervisor:
         self._routes: Routes | None = None
         self._problems: list[str] = []
 
-    def serve(self, name: str, spec: PortfolioSpec, outcome: Outcome, store: Store, root: Path) -> Routes:
+    def serve(self, name: str, deployed: Deployed, store: Store, root: Path) -> Routes:
         """Returns once the router answers for every survivor. After an error, what was left serving serves on."""
-        servers = servers_for(spec, outcome)
-        keys = [key for server in servers for key in server.stored_keys]
+        spec, keys = deployed.main.spec, [key for server, _ in deployed.servers for key in server.stored_keys]
         folders = Folders(str(root), str(fetch(store, keys, self._downloads)))
         wanted = []
-        for placement in place(servers, spec, self._machine):
+        servers = [server for server, _ in deployed.servers]
+        for at, (_, its_spec) in enumerate(deployed.servers):
+            placement = place(servers, its_spec, self._machine)[at]
             new = _Vllm(placement, folders, self.folder / f"vllm-{placement.server.policies[0]}.log")
             wanted.append(next((old for old in self._serving if old.identity == new.identity), new))
         self._starting = [vllm for vllm in wanted if vllm not in self._serving]
         for vllm in self._starting:
             vllm.port = free_port(_LOOPBACK)
         endpoints = {policy: f"http://{_LOOPBACK}:{v.port}" for v in wanted for policy in v.policies}
-        routes = routes_for(name, spec, outcome, endpoints)
+        routes = deployed.routes(name, endpoints, f"{store.url}/{log_key(store.owner)}")
         if self._router is None:
             self._start_router(routes)
             # Before any time is spent on vLLM.
@@ -145,7 +147,9 @@ class Supervisor:
 
     @property
     def has_servers(self) -> bool:
-        return bool(self._serving) or any(policy.hosted for policy in (self._routes.policies if self._routes else []))
+        return bool(self._serving) or any(
+            policy.hosted for policy in (self._routes.all_policies if self._routes else [])
+        )
 
     def check(self) -> None:
         """Start a dead, frozen or wanted vLLM, while the router falls back on the others. Raises if it cannot start."""

@@ -19,6 +19,7 @@ _COLUMNS = (
     ("Phase", "string", ".status.phase"),
     ("Ready", "string", '.status.conditions[?(@.type=="Ready")].status'),
     ("Reason", "string", ".status.reason"),
+    ("Release", "string", ".status.release"),
     ("Trained", "string", ".status.trained"),
     ("Policies", "integer", ".status.policies"),
     ("Bound", "string", ".status.bound"),

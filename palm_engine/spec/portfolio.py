@@ -1,10 +1,12 @@
 """The Portfolio resource, and the checks that span its sections."""
 
+import re
 from collections.abc import Sequence
-from typing import Annotated, Literal, Self
+from typing import Annotated, Any, Literal, Self
 
 from pydantic import ConfigDict, Field, model_validator
 
+from palm_engine.core.digests import digest
 from palm_engine.core.errors import InputError
 from palm_engine.portfolio.weights import DEFAULT_EPSILON, describe_count, grid_size
 from palm_engine.records.factors import factor_count
@@ -302,6 +304,13 @@ class Metadata(Section):
     model_config = ConfigDict(extra="ignore")
 
     name: str = Field(pattern=NAME_PATTERN, max_length=63)
+    namespace: Any = None
+
+    @property
+    def scope(self) -> str:
+        """One machine takes any namespace, even a template's placeholder, and this names a folder after it."""
+        text = str(self.namespace or "default")
+        return text if re.fullmatch(r"[a-z0-9-]{1,63}", text) else digest(text)
 
 
 class Portfolio(Section):

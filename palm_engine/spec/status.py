@@ -18,8 +18,9 @@ class Condition(_Reported):
     """One aspect of the Portfolio's state."""
 
     type: str
-    """`Ready`: the router answers for every survivor of the current spec. `Selected`: the runs are finished and the
-    survivors chosen. `Available`: the router answers for what it serves, which may be an earlier portfolio.
+    """`Ready`: the router answers for every survivor of the release that the spec has serve. `Selected`: the runs are
+    finished and the survivors chosen. `ReleaseHeld`: the newest release is kept from serving.
+    `Available`: the router answers for what it serves, which may be an earlier portfolio.
     `Stalled`: something needs attention. `Degraded`: a run failed or a survivor has collapsed."""
     status: Literal["True", "False", "Unknown"]
     """Whether it holds."""
@@ -159,6 +160,21 @@ class Gains(_Reported):
     """The policy that is best for the average preference."""
 
 
+class Releases(_Reported):
+    """Which releases serve. `palm releases portfolio/NAME` lists them all."""
+
+    serving: int | None = None
+    """The one that gets the callers."""
+    canary: int | None = None
+    """The one that gets `canaryPercent` of them instead."""
+    canary_percent: float | None = None
+    """As in `serving.canary.percent`."""
+    held: int | None = None
+    """The newest, if it is kept from serving. The condition `ReleaseHeld` says why."""
+    newest: int | None = None
+    """The last that was published."""
+
+
 class Status(_Reported):
     """What the operator is doing, and what it has found. `palm status` adds every run's rewards."""
 
@@ -170,6 +186,9 @@ class Status(_Reported):
     """What is going on, or what is wrong."""
     observed_generation: int | None = None
     """The generation of the spec that this is about."""
+    release: str | None = None
+    """The releases in a few words, such as `2`, `1 (2 held)` or `1 (2 at 10%)`."""
+    releases: Releases | None = None
     trained: str | None = None
     """Finished runs and expected runs, such as `17/17`."""
     policies: int | None = None
@@ -189,7 +208,7 @@ class Status(_Reported):
     failures: list[FailedRun] = Field(default_factory=list)
     """The first 10 failed runs."""
     survivors: list[Survivor] = Field(default_factory=list)
-    """The survivors for the current spec; of more than 64, those that serve most."""
+    """The survivors of the release that serves; of more than 64, those that serve most."""
     gaps: Gaps | None = None
     gains: Gains | None = None
     perplexity: float | None = None
@@ -201,4 +220,4 @@ class Status(_Reported):
     warnings: list[str] = Field(default_factory=list)
     """The first 10 warnings. Read them before you rely on the portfolio."""
     conditions: list[Condition] = Field(default_factory=list)
-    """`Ready`, `Selected`, `Available`, `Stalled` and `Degraded`."""
+    """`Ready`, `Selected`, `Available`, `Stalled`, `Degraded` and `ReleaseHeld`."""

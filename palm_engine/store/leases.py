@@ -54,7 +54,7 @@ def leased(store: Store, name: str, run: str = "") -> Iterator[Store]:
     renewing = threading.Thread(target=renew, daemon=True)
     renewing.start()
     try:
-        yield Store(store.url, lease)
+        yield Store(store.url, lease, store.owner)
     finally:
         done.set()
         renewing.join()

@@ -15,6 +15,8 @@
     weights/<setup>/                 the weights that were tried with one training set-up
     reward-code/                     which state of a Python reward's code is named after its main file alone
     leases/<task>/                   who is working on a task
+    releases/<namespace>/<name>/     a Portfolio's releases, and which of them serves
+    owners/<namespace>/<name>/       what a Portfolio has made and what it needs; see needs.py
     portfolios/<name>/               what `palm run` remembers and chose
 
 A file appears whole or not at all. A folder counts only once its `COMPLETE` file, written last, lists its content.
@@ -25,6 +27,7 @@ import os
 import shutil
 import tempfile
 import uuid
+from collections import Counter
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
@@ -35,6 +38,8 @@ from palm_engine.records.base import Part, Record
 
 _MARKER = "COMPLETE"
 MAKE_AGAIN = "palm run makes it again, as does a new value of the annotation palm.dev/retry on a cluster"
+REMOVABLE = ("results", "answers", "policies", "starting-models", "samples", "prompts")
+"""The folders whose entries, the *items*, have owners. What describes a policy comes before the policy."""
 _Stored = TypeVar("_Stored", bound=Record)
 
 
@@ -69,6 +74,14 @@ def checkpoints_key(policy: str) -> str:
     return f"policies/{policy}/checkpoints"
 
 
+def complete_key(folder: str) -> str:
+    return f"{folder}/{_MARKER}"
+
+
+def made_key(owner: str, item: str) -> str:
+    return f"owners/{owner}/made/{item}"
+
+
 @contextmanager
 def naming_a_full_disk(where: object) -> Iterator[None]:
     try:
@@ -93,9 +106,12 @@ def set_mode(path: Path, mode: int) -> None:
 
 
 class Store:
-    def __init__(self, url: str | Path, lease: Lease | None = None) -> None:
-        """With a lease, every write and removal is refused once somebody else has taken it over."""
-        self.lease = lease
+    def __init__(self, url: str | Path, lease: Lease | None = None, owner: str = "") -> None:
+        """With a lease, every write and removal is refused once somebody else has taken it over.
+
+        `owner` is a Portfolio, as `namespace/name`. Each new item is recorded as made by it.
+        """
+        self.lease, self.owner = lease, owner
         self.url = str(url).rstrip("/") or "/"
         self.folder: Path | None = None
         if "://" not in self.url:
@@ -152,6 +168,7 @@ class Store:
 
     def write_bytes(self, key: str, data: bytes) -> None:
         self.check_lease()
+        self._note_owner(key)
         with naming_a_full_disk(self.url):
             if self.folder is None:
                 self._fs.pipe_file(self._path(key), data)
@@ -204,12 +221,27 @@ class Store:
         if self.lease and self.latest_lease(self.lease.name) != self.lease:
             raise RunError("LeaseLost", f"another worker took over {self.lease.name} while this one did not answer")
 
-    def remove(self, key: str) -> None:
+    def remove(self, *keys: str) -> None:
         self.check_lease()
         # The marker goes first, so that a half-removed folder is not taken for a whole one.
-        for path in (self._path(f"{key}/{_MARKER}"), self._path(key)):
-            with suppress(FileNotFoundError, NotADirectoryError):
-                self._fs.rm(path, recursive=True)
+        markers, paths = [self._path(complete_key(key)) for key in keys], list(map(self._path, keys))
+        if self.folder:
+            for path in (*markers, *paths):
+                with suppress(FileNotFoundError, NotADirectoryError):
+                    _remove_here(path)
+        elif found := {file for path in paths for file in self._fs.find(path)}:
+            for files in filter(None, (found.intersection(markers), found.difference(markers))):
+                self._fs.rm(sorted(files))
+
+    def sizes(self, key: str) -> Counter[str]:
+        """The bytes under each name that lies directly under a key."""
+        top, sizes = self._path(key), Counter[str]()
+        found = (
+            _files_here(top) if self.folder else ((p, f["size"]) for p, f in self._fs.find(top, detail=True).items())
+        )
+        for path, size in found:
+            sizes[path[len(top) + 1 :].partition("/")[0]] += size
+        return sizes
 
     def has_folder(self, key: str) -> bool:
         return self.exists(f"{key}/{_MARKER}")
@@ -226,6 +258,7 @@ class Store:
     @contextmanager
     def new_folder(self, key: str) -> Iterator[Path]:
         """An empty local folder to fill; it is published under the key if the block ends without an error."""
+        self._note_owner(key)
         with naming_a_full_disk(self.url):
             if self.folder is None:
                 draft = Path(tempfile.mkdtemp(prefix="palm-"))
@@ -243,6 +276,7 @@ class Store:
         """Publish a local folder, which may be moved away. If another worker got there first, its folder stays."""
         if self.has_folder(key):
             return
+        self._note_owner(key)
         files = {path.relative_to(source).as_posix(): path for path in sorted(source.rglob("*")) if path.is_file()}
         listing = _Listing(sizes={name: path.stat().st_size for name, path in files.items()})
         with naming_a_full_disk(self.url):
@@ -278,6 +312,12 @@ class Store:
                 )
         return local
 
+    def _note_owner(self, key: str) -> None:
+        """Before the item exists, so that whatever a killed worker leaves has an owner too."""
+        item = "/".join(key.split("/")[:2])
+        if self.owner and key.partition("/")[0] in REMOVABLE and not self.exists(item):
+            self.create(made_key(self.owner, item), b"")
+
     def _path(self, key: str) -> str:
         return f"{self._root}/{key}"
 
@@ -289,6 +329,10 @@ class DraftStore(Store):
         super().__init__(url)
         self._written: dict[str, bytes] = {}
 
+    @property
+    def is_changed(self) -> bool:
+        return bool(self._written)
+
     def exists(self, key: str) -> bool:
         return key in self._written or super().exists(key)
 
@@ -297,6 +341,10 @@ class DraftStore(Store):
 
     def write_bytes(self, key: str, data: bytes) -> None:
         self._written[key] = data
+
+    def names(self, key: str) -> list[str]:
+        below = (name.removeprefix(f"{key}/") for name in self._written if name.startswith(f"{key}/"))
+        return sorted({*super().names(key), *(name.partition("/")[0] for name in below)})
 
     def require_exclusive_writes(self) -> None:
         """Only a write can tell."""
@@ -318,6 +366,24 @@ def _move(source: Path, target: Path, names: Iterable[str]) -> None:
         for name in names:
             (target / name).parent.mkdir(parents=True, exist_ok=True)
             shutil.copyfile(source / name, target / name)
+
+
+def _remove_here(path: str) -> None:
+    try:
+        os.unlink(path)  # noqa: PTH108
+    except (IsADirectoryError, PermissionError):
+        if not Path(path).is_dir():
+            raise
+        shutil.rmtree(path)
+
+
+def _files_here(folder: str) -> Iterator[tuple[str, int]]:
+    with suppress(FileNotFoundError), os.scandir(folder) as entries:
+        for entry in entries:
+            if entry.is_dir(follow_symlinks=False):
+                yield from _files_here(entry.path)
+            else:
+                yield entry.path, entry.stat(follow_symlinks=False).st_size
 
 
 def _has_size(path: Path, size: int) -> bool:

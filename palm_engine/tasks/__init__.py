@@ -10,23 +10,11 @@ from palm_engine.tasks.make import Derive, Make, Train
 from palm_engine.tasks.merge import Merge
 from palm_engine.tasks.pin import PinSources
 from palm_engine.tasks.quiz import PrepareQuiz
+from palm_engine.tasks.release import CompareReleases, SyncReleases
 from palm_engine.tasks.select import Select
 from palm_engine.tasks.task import AnyTask, Needs, PolicyTask, Task
 
 __all__ = [
-    "AnyTask",
-    "Calibrate",
-    "Derive",
-    "Evaluate",
-    "Make",
-    "Merge",
-    "Needs",
-    "PinSources",
-    "PolicyTask",
-    "PrepareQuiz",
-    "Select",
-    "TakeInventory",
-    "Task",
-    "TaskBatch",
-    "Train",
+    "AnyTask", "Calibrate", "CompareReleases", "Derive", "Evaluate", "Make", "Merge", "Needs", "PinSources",
+    "PolicyTask", "PrepareQuiz", "Select", "SyncReleases", "TakeInventory", "Task", "TaskBatch", "Train",
 ]  # fmt: skip

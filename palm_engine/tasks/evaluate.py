@@ -33,7 +33,7 @@ class Evaluate(PolicyTask):
         return self.recipe.is_local or any(objective.model for objective in spec.objectives)
 
     def perform(self, workspace: Workspace) -> Measurement:
-        if workspace.spec.needs_torch:
+        if workspace.spec.needs_torch or self.recipe.is_local:
             import_models(workspace)
         from palm_engine.evaluation.evaluator import Evaluator
 

@@ -4,19 +4,24 @@ from concurrent.futures import ThreadPoolExecutor
 from itertools import product
 from typing import Any, Literal
 
+from palm_engine.inputs.prompts.stored import prompts_key
 from palm_engine.policies import Recipe, Recipes, Trained
 from palm_engine.policies.names import canonical, names_of
 from palm_engine.policies.recipes import distinct, fixed_weights
 from palm_engine.policies.stored import kin_of, note_weight, noted_weight
 from palm_engine.records.reports import Inventory, Measurement, Names, policy_of, vllm_copy_of
+from palm_engine.releases.needs import needs_of
 from palm_engine.spec import PortfolioSpec
 from palm_engine.store import model_key, result_key
+from palm_engine.store.needs import Needed, needs_key, undisturbed
+from palm_engine.store.store import complete_key
 from palm_engine.store.workspace import Workspace
 from palm_engine.tasks.task import Needs, Task
 
 # More would not fit in a pod's log. The others are found by the tasks that would have made them.
 _MOST_RESULTS = 1000
 _THREADS = 16
+_WORK = "work"
 
 
 class TakeInventory(Task):
@@ -32,6 +37,20 @@ class TakeInventory(Task):
     reports = Inventory
 
     def perform(self, workspace: Workspace) -> Inventory:
+        """Only what was recorded as needed before it was seen is sure to stay."""
+        store = workspace.store
+        recorded = store.read_if_whole(needs_key(store.owner, _WORK), Needed) if store.owner else None
+        inventory, needed = self._look(workspace)
+        if not store.owner or needed == recorded:
+            return inventory
+        with undisturbed(store) as held:
+            inventory, needed = self._look(workspace)
+            held.write(needs_key(store.owner, _WORK), needed)
+            # A run takes over from its preview.
+            held.remove(needs_key(store.owner, "preview"))
+        return inventory
+
+    def _look(self, workspace: Workspace) -> tuple[Inventory, Needed]:
         spec, store = workspace.spec, workspace.store
         listed, stored_results = set(store.names("policies")), set(store.names("results"))
         names, shorter = self._stored_names(workspace, listed, stored_results)
@@ -72,7 +91,10 @@ class TakeInventory(Task):
         kept = dict(list(results.items())[:_MOST_RESULTS])
         absent = [result for result in possible if result not in results]
         absent += [policy for policy in made if policy not in whole and policy not in evaluated]
-        return Inventory(
+        prompts = filter(None, (self.pinned.train_prompts, self.pinned.evaluation_prompts))
+        # They are then pinned again, as the files are now. Finished work is not put at risk for that.
+        lost_prompts = [digest for digest in prompts if not (results or store.exists(prompts_key(digest)))]
+        inventory = Inventory(
             task=self.id,
             names=names,
             results=kept,
@@ -80,9 +102,21 @@ class TakeInventory(Task):
             weights=finished + started[: max(0, spec.search.max_runs - len(finished))] if spec.is_adaptive else [],
             shorter_setups=shorter,
             resumes=resumes,
-            absent=absent if self.doubts else [],
+            absent=lost_prompts + (absent if self.doubts else []),
             lost=[policy for policy in made + copies if policy in evaluated and policy not in whole],
         )
+
+        # A run resumes from a shorter one, and an evaluation takes the answers that earlier ones have.
+        until = {
+            complete_key(model_key(recipe.id)): [f"policies/{run}" for run in shorter_runs(recipe, earlier)]
+            for recipe in wanted
+            if isinstance(recipe, Trained) and recipe.id in resumes
+        }
+        unmeasured = {recipe.id for recipe in wanted if names.result(recipe.id, sizes[0]) not in results}
+        for result in sorted(result for result in stored_results if policy_of(result) in unmeasured):
+            until.setdefault(result_key(names.result(policy_of(result), sizes[0])), []).append(f"results/{result}")
+        needed = needs_of(spec, self.pinned, names, (recipe.id for recipe in wanted), possible)
+        return inventory, needed.model_copy(update={"until": until})
 
     def _stored_names(
         self, workspace: Workspace, policies: set[str], results: set[str]

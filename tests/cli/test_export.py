@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 import yaml
 
-from palm_engine.cli import export, main
+from palm_engine.cli import cluster, main
 from palm_engine.export.folders import with_defaults
 from palm_engine.records.reports import Responses
 from palm_engine.runtime import finished
@@ -141,8 +141,12 @@ def test_a_clusters_store(manifest, tmp_path, monkeypatch, bucket, capsys):
     before, on_s3 = sorted(claim.rglob("*")), Store(bucket)
     for file in filter(lambda path: path.is_file(), claim.glob("policies/*/model/*")):
         on_s3.write_bytes(file.relative_to(claim).as_posix(), file.read_bytes())
-    found = ({"metadata": {}}, project.portfolio.spec, project.plan(project.read_ledger()).ledger)
-    monkeypatch.setattr(export, "read_portfolio", lambda *where: found)
+    found = (
+        {"metadata": {"name": "demo", "namespace": "team"}},
+        project.portfolio.spec,
+        project.plan(project.read_ledger()).ledger,
+    )
+    monkeypatch.setattr(cluster, "read_portfolio", lambda *where: found)
     table = exported(manifest, tmp_path / "local")
     ways = {
         "mounted": ["portfolio/demo", "--store", claim],

@@ -31,6 +31,20 @@ tests:
               summary: The PALM operator keeps failing (Internal)
               description: Its log names the Portfolio and the request.
 
+  - name: a release that waits for a person is no alarm
+    interval: 1m
+    input_series:
+      - {series: 'palm_portfolio_release_held{namespace="n",portfolio="worse",release="2",reason="Worse"}', values: "1x20"}
+      - {series: 'palm_portfolio_release_held{namespace="n",portfolio="by-hand",release="2",reason="Manual"}', values: "1x20"}
+    alert_rule_test:
+      - alertname: PalmReleaseHeld
+        eval_time: 10m
+        exp_alerts:
+          - exp_labels: {severity: warning, namespace: "n", portfolio: worse, release: "2", reason: Worse}
+            exp_annotations:
+              summary: Release 2 of n/worse is held (Worse)
+              description: The one before it goes on serving. palm status says why. To serve it all the same, set serving.release to 2.
+
   - name: a gap bound is held to its target, or else to a quarter
     interval: 1m
     input_series:

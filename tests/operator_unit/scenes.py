@@ -5,6 +5,8 @@ from dataclasses import replace
 from palm_engine.plan import plan
 from palm_engine.records import shards
 from palm_engine.records.ledger import Ledger
+from palm_engine.records.standing import Standing
+from palm_engine.releases.served import Lineup, Served
 from palm_engine.spec import parse_spec
 from palm_operator.controller.planner import PlanRequest, answer
 from palm_operator.controller.settings import Settings
@@ -14,7 +16,7 @@ from palm_operator.kube.objects import Kind, Owner
 from palm_operator.kube.snapshot import Child, ConfigMap, Deployment, Job, Pod, Snapshot
 from palm_operator.tasks import jobs
 from tests.manifests import spec_document
-from tests.plans import report_for
+from tests.plans import pins, report_for
 
 OWNER = Owner("research", "demo", "uid-of-demo")
 SETTINGS = Settings("trainer:1", "router:1", "vllm:1", started=500)
@@ -81,3 +83,11 @@ def told(actions, kind=None):
         for action in actions
     ]
     return [(verb, name) for verb, its_kind, name in rows if its_kind == kind] if kind else rows
+
+
+def lineup_of(spec, outcome, canary=None):
+    """With a canary, they are releases 1 and 2."""
+    if canary:
+        first, second = Served(1, spec, pins(spec), outcome), Served(2, spec, pins(spec), canary)
+        return Lineup(first, second, Standing(serving=1, canary=2, percent=10, newest=2))
+    return Lineup(outcome and Served(None, spec, pins(spec), outcome))

@@ -11,7 +11,17 @@ from palm_operator.kube import objects
 from palm_operator.kube.actions import Apply, Copy, Delete
 from palm_operator.kube.snapshot import Deployment
 from palm_operator.serving.rollout import DRAIN_LIMIT_SECONDS, serving_actions
-from tests.operator_unit.scenes import NOW, SETTINGS, observed, pod_of, progress_before, scene, spec_with, told
+from tests.operator_unit.scenes import (
+    NOW,
+    SETTINGS,
+    lineup_of,
+    observed,
+    pod_of,
+    progress_before,
+    scene,
+    spec_with,
+    told,
+)
 from tests.serving.portfolios import with_survivors
 
 
@@ -40,7 +50,9 @@ class Stage:
 
     def step(self, outcome, settings=SETTINGS, **serving):
         seen = scene(*self.children.values(), *self.pods, reports=self.reports, now=self.now)
-        rollout = serving_actions(seen, spec_with(serving=serving), outcome, settings)
+        spec = spec_with(serving=serving)
+        lineup = outcome(spec) if callable(outcome) else lineup_of(spec, outcome)
+        rollout = serving_actions(seen, spec, lineup, settings)
         for action in rollout.actions:
             if isinstance(action, Apply):
                 child = observed(action.manifest)

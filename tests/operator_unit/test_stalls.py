@@ -11,7 +11,7 @@ from palm_operator.kube.snapshot import Deployment, Exit, Pod, Waiting
 from palm_operator.serving.rollout import serving_actions
 from palm_operator.status.conditions import describe
 from palm_operator.status.stalls import find_stall, find_wait, unexplained, untouched
-from tests.operator_unit.scenes import NOW, SETTINGS, job_for, pod_of, progress_before, scene, spec_with
+from tests.operator_unit.scenes import NOW, SETTINGS, job_for, lineup_of, pod_of, progress_before, scene, spec_with
 from tests.operator_unit.test_rollout import Stage, outcome_of
 from tests.operator_unit.test_status import JOB, SPEC, TRAINING, holding, portfolio
 
@@ -114,7 +114,7 @@ def test_the_trouble_of_an_earlier_template_is_not_the_new_specs():
 def look(stage, before=None, later=0):
     seen = scene(*stage.children.values(), *stage.pods, reports=stage.reports, now=NOW + later)
     spec = spec_with(selection={"maxPolicies": 1})
-    rollout = serving_actions(seen, spec, outcome_of(1), SETTINGS)
+    rollout = serving_actions(seen, spec, lineup_of(spec, outcome_of(1)), SETTINGS)
     return describe(portfolio(before), seen, spec, progress_before(spec), rollout, 0)
 
 

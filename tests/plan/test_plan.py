@@ -62,7 +62,7 @@ def test_edits_that_need_no_gpu(edit):
     before, _ = carry_out(make_spec(search=FIVE))
     after, tasks = carry_out(make_spec(**{"search": FIVE, **edit}), before.ledger)
     assert after.phase == "Selected"
-    assert {task.kind for task in tasks} <= {"pin", "select"}
+    assert {task.kind for task in tasks} <= {"pin", "inventory", "select"}
 
 
 def test_renaming_an_objective_needs_no_task():

@@ -6,6 +6,7 @@ import os
 import subprocess
 import sys
 from contextlib import closing
+from dataclasses import replace
 from types import SimpleNamespace
 
 import httpx
@@ -13,6 +14,7 @@ import pytest
 
 from palm_engine.runtime.finished import load
 from palm_engine.serving.allotment import Machine
+from palm_engine.serving.lineup import Deployed
 from palm_engine.serving.supervisor import Supervisor
 from tests.manifests import spec_document, write_manifest
 from tests.serving.commands import palm_serve
@@ -70,7 +72,9 @@ def live(tmp_path_factory):
     finished, said = load(manifest, None), []
     outcome = finished.outcome.model_copy(update={"survivors": list(SYSTEM)})
     with closing(Supervisor("127.0.0.1", 0, root / "logs", Machine([], 1, False), said.append)) as supervisor:
-        routes = supervisor.serve("demo", finished.portfolio.spec, outcome, finished.store, root)
+        routes = supervisor.serve(
+            "demo", Deployed(replace(finished.lineup.serving, outcome=outcome)), finished.store, root
+        )
         [vllm] = {route.endpoint for route in routes.policies}
         yield SimpleNamespace(
             url=f"http://127.0.0.1:{supervisor.port}",

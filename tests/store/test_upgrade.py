@@ -8,12 +8,14 @@ import subprocess
 import sys
 import time
 
+import numpy as np
 import pytest
 
 from palm_engine.cli import main
 from palm_engine.compat.task_format import encode_task
 from palm_engine.evaluation.evaluator import Evaluator
 from palm_engine.records.reports import Responses
+from palm_engine.releases.answering import answers_for
 from palm_engine.runtime import finished
 from palm_engine.runtime.performing import report_on
 from palm_engine.runtime.project import Project
@@ -125,6 +127,59 @@ def test_palm_run_repeats_nothing_before_or_after_palm_migrate(folder, capsys):
     assert {path.parent for path in stored_work(folder)} == {path.parent for path in before}
     assert [policy.id for policy in outcome.pool] == [policy["id"] for policy in stored["pool"]]
     assert outcome.survivors == stored["survivors"]
+    assert releases_of(manifest, capsys) == [(1, "serving", stored["survivors"])]
+
+
+def releases_of(manifest, capsys):
+    capsys.readouterr()
+    assert main(["releases", str(manifest), "-o", "json"]) == 0
+    return [
+        (each["number"], each["state"], each["survivors"]) for each in json.loads(capsys.readouterr().out)["releases"]
+    ]
+
+
+def test_what_it_served_is_release_1_and_is_compared_across_a_new_base_model_objective_and_prompts(folder, capsys):
+    from tests.tiny_models import save_chat_model
+
+    stored = json.loads((folder / ".palm/portfolios/done/outcome.json").read_text())
+    save_chat_model(folder / "newer", seed=1)
+    spaces = {"name": "spaces", "builtin": {"name": "regex", "options": {"pattern": " ", "count": 4}}}
+    more = {"inline": [f"Who came in place {place}?" for place in range(10)]}
+    edit = {
+        "model": {"name": "newer"},
+        "objectives": [*DONE["objectives"], spaces],
+        "prompts": {"evaluation": [*DONE["prompts"]["evaluation"], more]},
+        "search": {"weights": [[1, 1, 1]]},
+        "training": {"steps": 1},
+        "serving": {"promotion": "if-not-worse"},
+    }
+    manifest = write_manifest(folder / "done.yaml", merged(DONE, edit), "done")
+    assert releases_of(manifest, capsys) == [(1, "serving", stored["survivors"])]
+    assert main(["run", str(manifest)]) == 0
+    assert [state for _, state, _ in releases_of(manifest, capsys)] == ["serving", "held"]
+    assert main(["compare", str(manifest), "1", "2", "-o", "json"]) == 0
+    compared = json.loads(capsys.readouterr().out)
+    assert (compared["is_worse"], compared["counts_kl"], compared["prompts"]) == (True, False, len(TOPICS) + 10)
+
+    # The old survivors answered on their own base model, as they always have.
+    project = Project.open(manifest, None)
+    old, new = project.releases.all()
+    for policy, answering in zip(old.outcome.portfolio, answers_for(old, new), strict=True):
+        was, now = (
+            project.store.read(responses_key(task), Responses).responses for task in (policy.task, answering.result)
+        )
+        assert np.mean([each.rewards[:2] for each in now], axis=0) == pytest.approx(
+            policy.measurement.rewards, abs=0.25
+        )
+        assert not was[0].key or [each.response for each in was] == [each.response for each in now[: len(was)]]
+
+    # Nobody is known to have made the old work, and a rollback needs the old model's folder as it was.
+    assert main(["gc", str(manifest), "--keep", "1", "--yes", "--unowned"]) == 0
+    assert finished.load(manifest, None).outcome.survivors == stored["survivors"]
+    save_chat_model(folder / "model", seed=2)
+    write_manifest(manifest, merged(DONE, edit | {"serving": {"release": 1}}), "done")
+    assert main(["export", str(manifest), "--output", str(folder / "exported")]) == 2
+    assert f"release 1 cannot be served: {folder / 'model'} has changed" in capsys.readouterr().err
 
 
 def test_a_stopped_run_goes_on_from_its_checkpoint(folder, monkeypatch):

@@ -68,6 +68,14 @@ groups:
         annotations:
           summary: Survivor {{ $labels.policy }} of {{ $labels.namespace }}/{{ $labels.portfolio }} has collapsed
           description: Read its answers; selection.exclude leaves it out.
+      - alert: PalmReleaseHeld
+        # Whoever pins a release, or promotes by hand, expects the next one to wait.
+        expr: max by (namespace, portfolio, release, reason) (palm_portfolio_release_held{reason!~"Pinned|Manual"}) == 1
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: Release {{ $labels.release }} of {{ $labels.namespace }}/{{ $labels.portfolio }} is held ({{ $labels.reason }})
+          description: The one before it goes on serving. palm status says why. To serve it all the same, set serving.release to {{ $labels.release }}.
       - alert: PalmGapBoundHigh
         # Without a target of its own, a Portfolio is held to a quarter of an objective's range.
         expr: |

@@ -27,6 +27,9 @@ spec:
     - name: Reason
       type: string
       jsonPath: .status.reason
+    - name: Release
+      type: string
+      jsonPath: .status.release
     - name: Trained
       type: string
       jsonPath: .status.trained
@@ -1933,6 +1936,28 @@ spec:
               observedGeneration:
                 type: integer
                 description: The generation of the spec that this is about.
+              release:
+                type: string
+                description: The releases in a few words, such as `2`, `1 (2 held)` or `1 (2 at 10%)`.
+              releases:
+                type: object
+                description: Which releases serve. `palm releases portfolio/NAME` lists them all.
+                properties:
+                  serving:
+                    type: integer
+                    description: The one that gets the callers.
+                  canary:
+                    type: integer
+                    description: The one that gets `canaryPercent` of them instead.
+                  canaryPercent:
+                    type: number
+                    description: As in `serving.canary.percent`.
+                  held:
+                    type: integer
+                    description: The newest, if it is kept from serving. The condition `ReleaseHeld` says why.
+                  newest:
+                    type: integer
+                    description: The last that was published.
               trained:
                 type: string
                 description: Finished runs and expected runs, such as `17/17`.
@@ -2045,7 +2070,7 @@ spec:
                   - rewards
                   - share
                 type: array
-                description: The survivors for the current spec; of more than 64, those that serve most.
+                description: The survivors of the release that serves; of more than 64, those that serve most.
               gaps:
                 type: object
                 description: What the worst-served preference loses, with values min-max scaled as `selection.scale` says.
@@ -2310,10 +2335,10 @@ spec:
                   properties:
                     type:
                       type: string
-                      description: '`Ready`: the router answers for every survivor of the current spec. `Selected`: the runs
-                        are finished and the survivors chosen. `Available`: the router answers for what it serves, which may
-                        be an earlier portfolio. `Stalled`: something needs attention. `Degraded`: a run failed or a survivor
-                        has collapsed.'
+                      description: '`Ready`: the router answers for every survivor of the release that the spec has serve.
+                        `Selected`: the runs are finished and the survivors chosen. `ReleaseHeld`: the newest release is kept
+                        from serving. `Available`: the router answers for what it serves, which may be an earlier portfolio.
+                        `Stalled`: something needs attention. `Degraded`: a run failed or a survivor has collapsed.'
                     status:
                       enum:
                       - 'True'
@@ -2341,7 +2366,7 @@ spec:
                   - observedGeneration
                   - lastTransitionTime
                 type: array
-                description: '`Ready`, `Selected`, `Available`, `Stalled` and `Degraded`.'
+                description: '`Ready`, `Selected`, `Available`, `Stalled`, `Degraded` and `ReleaseHeld`.'
             default:
               observedGeneration: -1
         x-kubernetes-validations:
@@ -2363,6 +2388,9 @@ spec:
     - name: Reason
       type: string
       jsonPath: .status.reason
+    - name: Release
+      type: string
+      jsonPath: .status.release
     - name: Trained
       type: string
       jsonPath: .status.trained
@@ -4269,6 +4297,28 @@ spec:
               observedGeneration:
                 type: integer
                 description: The generation of the spec that this is about.
+              release:
+                type: string
+                description: The releases in a few words, such as `2`, `1 (2 held)` or `1 (2 at 10%)`.
+              releases:
+                type: object
+                description: Which releases serve. `palm releases portfolio/NAME` lists them all.
+                properties:
+                  serving:
+                    type: integer
+                    description: The one that gets the callers.
+                  canary:
+                    type: integer
+                    description: The one that gets `canaryPercent` of them instead.
+                  canaryPercent:
+                    type: number
+                    description: As in `serving.canary.percent`.
+                  held:
+                    type: integer
+                    description: The newest, if it is kept from serving. The condition `ReleaseHeld` says why.
+                  newest:
+                    type: integer
+                    description: The last that was published.
               trained:
                 type: string
                 description: Finished runs and expected runs, such as `17/17`.
@@ -4381,7 +4431,7 @@ spec:
                   - rewards
                   - share
                 type: array
-                description: The survivors for the current spec; of more than 64, those that serve most.
+                description: The survivors of the release that serves; of more than 64, those that serve most.
               gaps:
                 type: object
                 description: What the worst-served preference loses, with values min-max scaled as `selection.scale` says.
@@ -4646,10 +4696,10 @@ spec:
                   properties:
                     type:
                       type: string
-                      description: '`Ready`: the router answers for every survivor of the current spec. `Selected`: the runs
-                        are finished and the survivors chosen. `Available`: the router answers for what it serves, which may
-                        be an earlier portfolio. `Stalled`: something needs attention. `Degraded`: a run failed or a survivor
-                        has collapsed.'
+                      description: '`Ready`: the router answers for every survivor of the release that the spec has serve.
+                        `Selected`: the runs are finished and the survivors chosen. `ReleaseHeld`: the newest release is kept
+                        from serving. `Available`: the router answers for what it serves, which may be an earlier portfolio.
+                        `Stalled`: something needs attention. `Degraded`: a run failed or a survivor has collapsed.'
                     status:
                       enum:
                       - 'True'
@@ -4677,7 +4727,7 @@ spec:
                   - observedGeneration
                   - lastTransitionTime
                 type: array
-                description: '`Ready`, `Selected`, `Available`, `Stalled` and `Degraded`.'
+                description: '`Ready`, `Selected`, `Available`, `Stalled`, `Degraded` and `ReleaseHeld`.'
             default:
               observedGeneration: -1
         x-kubernetes-validations:

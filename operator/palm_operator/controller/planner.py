@@ -12,14 +12,16 @@ import os
 import signal
 import threading
 from concurrent.futures import ThreadPoolExecutor
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from multiprocessing.managers import BaseManager
 
 from palm_engine.core.errors import InputError, RunError
 from palm_engine.plan import Run, plan
 from palm_engine.records import shards
 from palm_engine.records.outcome import Outcome
+from palm_engine.records.release import Identity
 from palm_engine.records.reports import TaskReport
+from palm_engine.releases.served import Lineup
 from palm_engine.spec import PortfolioSpec
 from palm_engine.tasks import Task
 from palm_operator.kube.objects import Problem
@@ -48,6 +50,7 @@ class Progress:
     """Its pool is cut down to the survivors."""
     warnings: list[str] = field(default_factory=list)
     reason: str = ""
+    lineup: Lineup = field(default_factory=Lineup)
 
 
 @dataclass(frozen=True)
@@ -58,6 +61,7 @@ class PlanRequest:
     retry: bool
     refresh: str
     is_adopted: bool = False
+    identity: Identity | None = None
 
 
 def answer(request: PlanRequest) -> tuple[Progress, list[bytes]] | Problem:
@@ -70,9 +74,10 @@ def answer(request: PlanRequest) -> tuple[Progress, list[bytes]] | Problem:
         ledger = ledger.finished(task, report)
     if request.is_adopted:
         # A backup may be older than the store, which is therefore asked again before any Job takes a GPU.
-        ledger = ledger.model_copy(update={"inventory": None, "policies": []})
+        ledger = ledger.with_releases_unchecked().model_copy(update={"inventory": None, "policies": []})
     try:
-        planned = plan(request.spec, ledger.without_failures() if request.retry else ledger, request.refresh)
+        ledger = ledger.without_failures() if request.retry else ledger
+        planned = plan(request.spec, ledger, request.refresh, request.identity)
     except (InputError, RunError) as error:
         return Problem(getattr(error, "reason", "InvalidSpec"), str(error))
     outcome, unfinished = planned.outcome, [run for run in planned.runs if run.report is None]
@@ -92,8 +97,16 @@ def answer(request: PlanRequest) -> tuple[Progress, list[bytes]] | Problem:
         outcome=outcome and outcome.model_copy(update={"pool": outcome.portfolio}),
         warnings=planned.warnings,
         reason=planned.reason,
+        lineup=_cut_down(planned.lineup),
     )
     return progress, shards.encode(planned.ledger, request.pieces)
+
+
+def _cut_down(lineup: Lineup) -> Lineup:
+    serving, canary, selection = (
+        each and each.cut_down() for each in (lineup.serving, lineup.canary, lineup.selection)
+    )
+    return replace(lineup, serving=serving, canary=canary, selection=selection)
 
 
 def unreadable(error: RunError) -> Problem:

@@ -8,6 +8,7 @@ from dataclasses import dataclass, field, replace
 import aiohttp
 
 from palm_engine.core.errors import InputError, RunError
+from palm_engine.records.release import Identity
 from palm_engine.records.shards import Head
 from palm_engine.spec import PortfolioSpec
 from palm_engine.spec.status import Status
@@ -98,7 +99,7 @@ class Reconciler:
                 Layout.as_asked(spec.jobs).micro_batches(spec)
             cache.rules = rules = await namespace_rules(self.api, seen, spec, progress, self.settings, cache.rules)
             settings = replace(self.settings, pod_defaults=rules.defaults)
-            rollout = serving_actions(seen, spec, progress.outcome, settings)
+            rollout = serving_actions(seen, spec, progress.lineup, settings)
         except (InputError, RunError) as error:
             problem = Problem(error.reason if isinstance(error, RunError) else "InvalidSpec", str(error))
             await self._scale(seen, None, cache)
@@ -163,7 +164,8 @@ class Reconciler:
             or cache.planned_from != (asked, pieces)
         ):
             with metrics.PLAN_SECONDS.time():
-                request = PlanRequest(spec, pieces, collected.reports, collected.retry, refresh, is_adopted)
+                identity = Identity(name=seen.owner.name, namespace=seen.owner.namespace)
+                request = PlanRequest(spec, pieces, collected.reports, collected.retry, refresh, is_adopted, identity)
                 answer = await self.planner.ask(request)
             if isinstance(answer, Problem):
                 raise RunError(*answer)

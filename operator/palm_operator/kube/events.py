@@ -31,8 +31,16 @@ def events_between(before: Status, after: Status) -> list[Event]:
         )
         if now.type == "Selected" and (is_new or has_more):
             events.append(Event("Normal", "Selected", now.message))
+        elif now.type == "ReleaseHeld":
+            if is_new or (now.status == "True" and was and was.message != now.message):
+                events.append(
+                    Event("Normal" if now.reason in ("Pinned", "Manual") else "Warning", now.type, now.message)
+                )
         elif (now.type == "Stalled" or now.reason == "SurvivorCollapsed") and (is_new or has_more):
             events.append(Event("Warning", now.reason, now.message))
+    served, serves = (each.releases and each.releases.serving for each in (before, after))
+    if served and serves and served != serves:
+        events.append(Event("Normal", "ReleaseChanged", f"Release {serves} serves in place of release {served}"))
     if not after.survivors:
         # Before a selection, the only warnings are those of the dry run and of calibration.
         new = (text for text in after.warnings if text not in before.warnings)

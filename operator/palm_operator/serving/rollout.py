@@ -4,12 +4,13 @@ start-first:  start the new servers -> they are available -> move the routes -> 
 stop-first:   move the routes -> every router has them -> remove the old -> their pods are gone -> start the new
 """
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from itertools import chain
 
-from palm_engine.records.outcome import Outcome
-from palm_engine.serving.routes import EndpointKey, routes_for
-from palm_engine.serving.vllm import Server, servers_for
+from palm_engine.releases.served import Lineup
+from palm_engine.serving.lineup import Deployed
+from palm_engine.serving.routes import EndpointKey
+from palm_engine.serving.vllm import Server
 from palm_engine.spec import PortfolioSpec
 from palm_operator.controller.settings import Settings
 from palm_operator.kube import objects
@@ -39,11 +40,11 @@ class ServingRollout:
         return any(isinstance(action, Apply) for action in self.actions)
 
 
-def serving_actions(seen: Snapshot, spec: PortfolioSpec, outcome: Outcome | None, settings: Settings) -> ServingRollout:
+def serving_actions(seen: Snapshot, spec: PortfolioSpec, lineup: Lineup, settings: Settings) -> ServingRollout:
     children = [child for child in (*seen.deployments, *seen.others) if child.component in ("vllm", "router")]
     if not spec.serving.enabled:
         return ServingRollout(remove(children))
-    if outcome is None:
+    if lineup.serving is None:
         # Whatever is routed goes on serving until a new portfolio is chosen.
         unrouted = [child for child in children if child.server and child.server not in routed_servers(seen)]
         actions = remove(unrouted) if _routers_have_moved(seen) else []
@@ -53,10 +54,11 @@ def serving_actions(seen: Snapshot, spec: PortfolioSpec, outcome: Outcome | None
             actions += _network_policy(seen, spec) + _router(seen, spec, settings, routed_keys(seen)) + _reloads(seen)
         return ServingRollout(actions + restored_replicas(seen, spec.serving))
 
-    owner, wanted = seen.owner, servers_for(spec, outcome)
+    deployed = Deployed.of(lineup)
+    owner, wanted = seen.owner, [server for server, _ in deployed.servers]
     keys = {server.key for server in wanted}
     endpoints = {p: owner.address(servers.server_name(owner.name, s.key)) for s in wanted for p in s.policies}
-    routes = routes_for(owner.name, spec, outcome, endpoints)
+    routes = deployed.routes(owner.name, endpoints)
     existing = {deployment.server: deployment for deployment in seen.deployments if deployment.server}
     old = [child for child in children if child.server and child.server not in keys]
     stop_first = spec.serving.rollout == "stop-first"
@@ -67,20 +69,26 @@ def serving_actions(seen: Snapshot, spec: PortfolioSpec, outcome: Outcome | None
     actions += ensure(seen, [servers.server_service(owner, s, places[s.key].annotations) for s in wanted])
     old_pods = [pod for pod in seen.pods_of("vllm") if pod.is_live and pod.server not in keys]
     held_back = stop_first and bool(old_pods or existing.keys() - keys)
-    for server in wanted:
+    for server, its_spec in deployed.servers:
         if server.key in renames:
             actions += renames[server.key]
         elif server.key in existing or not held_back:
-            actions += _server(seen, spec, server, places[server.key], settings)
+            actions += _server(seen, its_spec, server, places[server.key], settings)
 
     moved = routes_digest(seen) == routes.digest
-    are_up = all(_is_up(existing.get(key), _inherited(spec, places[key])) for key in keys - routed_servers(seen))
+    down = {key for key in keys - routed_servers(seen) if not _is_up(existing.get(key), _inherited(spec, places[key]))}
     # The routers get a new policy's key before its route, and keep an old one's for as long as that is routed to.
     router = _router(seen, spec, settings, [*routed_keys(seen), *routes.endpoint_keys])
     lacks_keys = bool(seen.routes and set(routes.endpoint_keys) - set(routed_keys(seen)))
     lacks_keys = lacks_keys and (bool(router) or not _router_has_started(seen))
-    if not moved and not lacks_keys and (stop_first or not seen.routes or are_up):
-        actions.append(Apply(servers.routes_config_map(owner, routes, wanted, seen.now), seen.routes))
+    routable, its_routes = wanted, routes
+    if down and seen.routes and not stop_first:
+        # A canary whose servers are still starting holds up no rollback.
+        alone = replace(deployed, canary=None)
+        routable, its_routes = [server for server, _ in alone.servers], alone.routes(owner.name, endpoints)
+    can_move = stop_first or not seen.routes or down.isdisjoint(server.key for server in routable)
+    if can_move and not lacks_keys and routes_digest(seen) != its_routes.digest:
+        actions.append(Apply(servers.routes_config_map(owner, its_routes, routable, seen.now), seen.routes))
     actions += router + restored_replicas(seen, spec.serving)
 
     retired: list[Child] = []
@@ -97,7 +105,7 @@ def serving_actions(seen: Snapshot, spec: PortfolioSpec, outcome: Outcome | None
     waiting = waiting or _waiting_for(seen, keys, moved, held_back, bool(old))
     waiting = waiting or ("Applying the changes" if actions or renames else "")
     # A URL's query may hold a key.
-    endpoints |= {route.id: route.hosted.url.partition("?")[0] for route in routes.policies if route.hosted}
+    endpoints |= {route.id: route.hosted.url.partition("?")[0] for route in routes.all_policies if route.hosted}
     warning = None if spec.serving.api_key_secret else routes.spending_warning("set serving.apiKeySecret")
     return ServingRollout(actions + _reloads(seen), waiting, endpoints, warning and warning[0].upper() + warning[1:])
 
@@ -136,6 +144,8 @@ def _waiting_for(seen: Snapshot, keys: set[str], moved: bool, held_back: bool, h
     if not is_available(seen):
         awaited = next((report.first_awaited for report in seen.reports.values() if report.awaited), None)
         return f"Waiting for {awaited or 'the router to reach every survivor'}"
+    if awaited := next((report.canary_awaited for report in seen.reports.values() if report.canary_awaited), None):
+        return f"Waiting for the canary's {awaited}"
     return "Waiting for requests to the old model servers to end" if has_old else ""
 
 

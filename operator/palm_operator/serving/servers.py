@@ -21,6 +21,7 @@ from palm_operator.controller.settings import Settings
 from palm_operator.kube import objects, pods
 from palm_operator.kube.objects import PORT, Kind, Object, Owner, child_name
 from palm_operator.kube.snapshot import MAIN
+from palm_operator.serving.log_writer import log_writer_settings, with_log_writer
 
 ROUTES_KEY = "routes.json"
 
@@ -154,10 +155,15 @@ def router_deployment(
     )
     labels = owner.labels("router")
     fields = {"volumes": volumes, "terminationGracePeriodSeconds": _GRACE_SECONDS}
+    fields = with_log_writer(fields, main, owner, spec, settings)
     template = pods.template(router.pod, {"labels": labels}, main, 0, settings.pod_defaults, **fields)
     annotations = {
         objects.POD_DIGEST: digest(
-            router.pod.changed(), secret and secret.changed(), *pods.common_metadata(spec), *sources
+            router.pod.changed(),
+            secret and secret.changed(),
+            *pods.common_metadata(spec),
+            *sources,
+            *log_writer_settings(spec),
         ),
         objects.DEFAULT_IMAGE: settings.router_image,
         objects.OPERATOR_STARTED: objects.timestamp(settings.started),

@@ -125,7 +125,7 @@ def _inherited_replicas(seen: Snapshot, key: str, name: str) -> int | None:
 
 def _by_likeness(seen: Snapshot, new: list[Server], old: list[str], routes: Routes) -> list[tuple[str, str]]:
     """All pairs of a new and an old server, first those whose policies score alike, and so get the same requests."""
-    scores = {policy.id: policy.scaled for policy in routes.policies}
+    scores = {policy.id: policy.scaled for policy in routes.all_policies}
     old_scores: dict[str, list[float]] = {}
     with suppress(ValueError, KeyError, TypeError):
         text = seen.routes.data[ROUTES_KEY] if seen.routes else ""

@@ -7,9 +7,10 @@ from typing import NamedTuple
 from pydantic import ValidationError
 
 from palm_engine.records.outcome import Outcome
+from palm_engine.records.standing import Hold, Standing
 from palm_engine.spec import PortfolioSpec
-from palm_engine.spec.status import Condition, FailedRun, Gains, Gaps, Phase, RunCounts, Status, Survivor
-from palm_engine.tasks import Make
+from palm_engine.spec.status import Condition, FailedRun, Gains, Gaps, Phase, Releases, RunCounts, Status, Survivor
+from palm_engine.tasks import Make, Needs
 from palm_operator.controller.planner import Progress
 from palm_operator.kube.actions import Action
 from palm_operator.kube.events import FROM_CALIBRATION
@@ -25,7 +26,7 @@ from palm_operator.serving.rollout import (
 from palm_operator.serving.routers import asleep_policies, routes_digest
 from palm_operator.status.stalls import find_stall, find_wait, queued, untouched
 
-CONDITIONS = ("Ready", "Selected", "Available", "Stalled", "Degraded")
+CONDITIONS = ("Ready", "Selected", "Available", "Stalled", "Degraded", "ReleaseHeld")
 
 _LISTED = 10
 _SURVIVORS_LISTED = 64
@@ -56,7 +57,9 @@ def describe(
     actions: Iterable[Action] = (),
 ) -> Status:
     """`refusal` is why `actions`, the changes since `seen`, could not all be made."""
-    outcome = progress.outcome
+    outcome, lineup = progress.outcome, progress.lineup
+    # Nothing is decided while the comparison goes on.
+    hold = None if lineup.waiting and lineup.standing.hold and not lineup.standing.hold.review else lineup.standing.hold
     phase, message = _phase(seen, spec, progress, rollout)
     before, deadline, rest = status_of(portfolio), spec.progress_deadline_seconds, untouched(seen, actions)
     stall = refusal or _plan_failure(progress) or find_stall(rest, deadline)
@@ -70,6 +73,7 @@ def describe(
         "Available": _available(seen),
         "Stalled": _Verdict(True, *stall) if stall else _Verdict(False, "NoProblem"),
         "Degraded": _degraded(progress),
+        "ReleaseHeld": _Verdict(True, hold.reason, str(hold)) if hold else _Verdict(False, "NotHeld"),
     }
     if problem and not is_done:
         verdicts["Ready"] = _Verdict(False, *problem)
@@ -92,6 +96,9 @@ def describe(
         warnings=[_cut(FROM_CALIBRATION + warning) for warning in progress.warnings[: _LISTED - 1]],
         conditions=_conditions(portfolio, verdicts, seen.now),
     )
+    status = _with_releases(status, before, lineup.standing, hold, bool(rollout.waiting))
+    if outcome and lineup.serving and lineup.serving.number != lineup.current:
+        outcome = lineup.serving.outcome
     return _with_outcome(status, outcome, rollout, seen) if outcome else status
 
 
@@ -110,10 +117,21 @@ def blocked(portfolio: Object, problem: Problem, now: float, seen: Snapshot | No
 
 
 def _phase(seen: Snapshot, spec: PortfolioSpec, progress: Progress, rollout: ServingRollout) -> tuple[Phase, str]:
+    lineup, is_served = progress.lineup, spec.serving.enabled
     if progress.outcome:
-        if not spec.serving.enabled:
+        if lineup.problem:
+            return "Failed", lineup.problem.message
+        if is_served and rollout.waiting:
+            return "Deploying", rollout.waiting
+        if lineup.waiting:
+            is_brief = all(task.needs is Needs.STORE for task in progress.due)
+            is_halted = spec.suspend and not is_brief
+            return "Deploying" if is_served and is_brief else "Suspended" if is_halted else "Training", lineup.waiting
+        if not is_served:
             return "Selected", f"{progress.message}; serving is off"
-        return ("Deploying", rollout.waiting) if rollout.waiting else ("Serving", f"Serving {progress.message}")
+        if lineup.serving and lineup.serving.number != lineup.current:
+            return "Serving", str(lineup.standing.hold or f"Serving release {lineup.serving.number}")
+        return "Serving", f"Serving {progress.message}"
     if progress.phase == "Failed":
         return "Failed", progress.message
     if spec.suspend:
@@ -123,6 +141,9 @@ def _phase(seen: Snapshot, spec: PortfolioSpec, progress: Progress, rollout: Ser
 
 
 def _plan_failure(progress: Progress) -> Problem | None:
+    if problem := progress.lineup.problem:
+        retry = "" if problem.permanent else ". To retry, give the annotation palm.dev/retry a new value."
+        return Problem(problem.reason, problem.message.rstrip(".") + retry)
     if progress.phase != "Failed":
         return None
     if not progress.failures:
@@ -187,6 +208,19 @@ def _counts(seen: Snapshot, progress: Progress) -> RunCounts:
     return RunCounts(
         total=progress.total, finished=finished, running=running, evaluating=evaluating, pending=pending, failed=failed
     )
+
+
+def _with_releases(status: Status, before: Status, standing: Standing, hold: Hold | None, is_moving: bool) -> Status:
+    """Until the routes have moved, those that served still do."""
+    if not standing.newest:
+        return status
+    served = Releases(serving=standing.serving, canary=standing.canary, canary_percent=standing.percent or None)
+    served = (before.releases or Releases()) if is_moving else served
+    releases = served.model_copy(update={"held": hold.release if hold else None, "newest": standing.newest})
+    others = [f"{releases.canary} at {releases.canary_percent or 0:g}%"] * bool(releases.canary)
+    others += [f"{releases.held} held"] * bool(releases.held)
+    text = f"{releases.serving} ({', '.join(others)})" if others else str(releases.serving)
+    return status.model_copy(update={"release": text if releases.serving else None, "releases": releases})
 
 
 def _with_outcome(status: Status, outcome: Outcome, rollout: ServingRollout, seen: Snapshot) -> Status:

@@ -34,6 +34,8 @@ _GAUGES = {
     "palm_portfolio_phase": ("1 for the present phase.", ["phase"]),
     "palm_portfolio_condition": ("1 where the condition is True.", ["condition"]),
     "palm_portfolio_reason": ("1 for the present status.reason.", ["reason"]),
+    "palm_portfolio_release": ("The number of the release that is serving, the canary, held or the newest.", ["state"]),
+    "palm_portfolio_release_held": ("1 for the reason that the newest release is held for.", ["release", "reason"]),
     "palm_run_step": ("The steps that a run in progress has finished; 0 while it loads its models.", ["policy"]),
     "palm_run_steps": ("The steps of that run in all.", ["policy"]),
     "palm_portfolio_policies": ("The number of survivors.", []),
@@ -105,6 +107,10 @@ def _readings(status: Status) -> Iterator[tuple[str, list[str], float | None]]:
         yield "palm_portfolio_phase", [phase], phase == status.phase
     for condition in status.conditions:
         yield "palm_portfolio_condition", [condition.type], condition.status == "True"
+        if condition.type == "ReleaseHeld" and status.releases and status.releases.held:
+            yield "palm_portfolio_release_held", [str(status.releases.held), condition.reason], 1
+    for state in ("serving", "canary", "held", "newest"):
+        yield "palm_portfolio_release", [state], getattr(status.releases, state, None)
     if status.reason:
         yield "palm_portfolio_reason", [status.reason], 1
     yield "palm_portfolio_policies", [], status.policies

@@ -4,9 +4,11 @@ import json
 
 from palm_engine.compat.task_format import encode_task, first_release_id
 from palm_engine.core.digests import digest
+from palm_engine.records.release import Identity
 from palm_engine.records.reports import STOPPED
 from palm_engine.spec import Pod, PortfolioSpec, secret_variable
 from palm_engine.spec.base import Affects
+from palm_engine.store.needs import OWNER_VARIABLE
 from palm_engine.tasks import Needs, PolicyTask, Task
 from palm_operator.controller.settings import Settings
 from palm_operator.kube import objects, pods
@@ -119,7 +121,9 @@ def _image(spec: PortfolioSpec, task: Task, pod: Pod, settings: Settings) -> str
     """The operator's own image is far smaller. A task that reads only the store must also be of its release."""
     if task.needs is Needs.STORE:
         return settings.router_image
-    return pod.image or (settings.trainer_image if spec.needs_the_train_extra else settings.router_image)
+    # Another release's survivor may have a model, where the spec has none.
+    has_a_model = any(isinstance(part, PolicyTask) and part.recipe.is_local for part in task.parts)
+    return pod.image or (settings.trainer_image if spec.needs_the_train_extra or has_a_model else settings.router_image)
 
 
 def _batch(task: Task) -> dict[str, str]:
@@ -137,15 +141,16 @@ def _template(
         volumes.append({"name": volume, "configMap": {"name": source}})
         mounts.append({"name": volume, "mountPath": folder, "readOnly": True})
 
-    env = pods.hub_token(spec)
+    identity = Identity(name=owner.name, namespace=owner.namespace)
+    env = pods.hub_token(spec) + pods.variables({OWNER_VARIABLE: identity.path})
     if spec.storage.model_cache:
         env += pods.variables({"HF_HUB_CACHE": pods.HUB_CACHE})
     for number, objective in enumerate(spec.objectives, 1):
         env += pods.from_secret(f"PALM_REWARD_TOKEN_{number}", objective.token_secret)
-    if any(isinstance(part, PolicyTask) and not part.recipe.is_local for part in task.parts):
-        secrets = (policy.endpoint and policy.endpoint.token_secret for policy in spec.policies)
-        for variable, secret in {secret_variable(secret): secret for secret in secrets if secret}.items():
-            env += pods.from_secret(variable, secret)
+    endpoints = [each for part in task.parts if isinstance(part, PolicyTask) for each in part.recipe.endpoints(spec)]
+    secrets = {secret_variable(each.token_secret): each.token_secret for each in endpoints if each.token_secret}
+    for variable, secret in secrets.items():
+        env += pods.from_secret(variable, secret)
     fields: Object = {"restartPolicy": "Never", "terminationGracePeriodSeconds": _GRACE_SECONDS, "volumes": volumes}
     if (nodes := node_count(spec, task)) > 1:
         fields["subdomain"] = peers = peers_service(owner)["metadata"]["name"]

@@ -46,7 +46,7 @@ class _Rows:
             if prompt.group is not None and not self.has_groups:
                 self.units = _Hashes()
                 self.units.buffer += self.identities.buffer
-            self.identities.buffer += (identity := _identity(prompt))
+            self.identities.buffer += (identity := prompt_identity(prompt))
             if self.has_groups:
                 self.units.buffer += identity if prompt.group is None else _group_hash(prompt.group)
 
@@ -92,7 +92,7 @@ def _given(evaluation: Sequence[Prompt], rows: _Rows) -> _Held:
     first: dict[bytes, int] = {}
     groups = set()
     for row, prompt in enumerate(evaluation):
-        first.setdefault(_identity(prompt), row)
+        first.setdefault(prompt_identity(prompt), row)
         if prompt.group is not None:
             groups.add(_group_hash(prompt.group))
     if len(first) < _FEWEST_FOR_EVALUATION:
@@ -193,7 +193,7 @@ def _on_few_groups(evaluation: Sequence[Prompt]) -> Iterator[str]:
         )
 
 
-def _identity(prompt: Prompt) -> bytes:
+def prompt_identity(prompt: Prompt) -> bytes:
     """The same for prompts that differ only in spacing, letter case or system message."""
     turns = [
         " ".join(message["content"].casefold().split()) for message in prompt.messages if message["role"] != "system"

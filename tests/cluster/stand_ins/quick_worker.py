@@ -121,6 +121,8 @@ def perform(workspace, task):
     if task.kind == "pin":
         prompts = {"train_prompts": "t", "evaluation_prompts": "e", "train_count": 9, "evaluation_count": 3}
         model = Pin(digest=f"m{task.refresh}")
+        for copy in "te":
+            workspace.store.write_bytes(f"prompts/{copy}.json", b"{}")
         return Sources(model=model, rewards=[Pin(digest="")] * count, experts=[None] * count, policies=[], **prompts)
     if task.origin == "base":
         return on_the_sphere(task, count)

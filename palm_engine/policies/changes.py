@@ -39,7 +39,7 @@ def settings_of(spec: PortfolioSpec, sources: Sources) -> dict[str, str]:
         "selection.bound.firstPrompts": bound and bound.first_prompts,
         "selection.bound.maxPrompts": bound and bound.max_prompts,
     }
-    return {field: _HASHED + digest(value) for field, value in content.items()} | _flat(sections)
+    return {field: _HASHED + digest(value) for field, value in content.items()} | flat(sections)
 
 
 def _affecting_work(block: Section) -> dict[str, Any]:
@@ -64,11 +64,11 @@ def changes_between(before: dict[str, str], after: dict[str, str]) -> list[str]:
     return changes
 
 
-def _flat(block: dict[str, Any], prefix: str = "") -> dict[str, str]:
+def flat(block: dict[str, Any], prefix: str = "") -> dict[str, str]:
     fields: dict[str, str] = {}
     for key, value in block.items():
         if isinstance(value, dict) and key in ("prompts", "training", "evaluation", "search", "lora", "joint"):
-            fields |= _flat(value, f"{prefix}{key}.")
+            fields |= flat(value, f"{prefix}{key}.")
         else:
             text = "unset" if value in (None, "") else str(sorted(value) if key == "targetModules" else value)
             fields[prefix + key] = text if len(text) <= _LONGEST_VALUE else _HASHED + digest(text)

@@ -1,0 +1,1 @@
+"""Numbered releases: keeping, comparing and promoting them, and cleaning up after them."""
