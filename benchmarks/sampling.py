@@ -7,10 +7,6 @@ A GPU removes the arithmetic and leaves this cost. Times are CPU seconds of the 
 """
 
 import argparse
-import json
-import os
-import subprocess
-import sys
 import tempfile
 import time
 from contextlib import redirect_stdout
@@ -36,7 +32,6 @@ from tests.tiny_models import chat_tokenizer
 from tests.training.runs import Runs, tiny_document
 
 PROMPTS, TOKENS = 256, 128
-FIRST_RELEASE, TIMED_RESPONSES = "aed28f3", 64
 
 
 def thin_runs(root):
@@ -55,22 +50,6 @@ def cpu_seconds():
     return time.process_time() + sum(sum(each.cpu_times()[:4]) for each in psutil.Process().children(recursive=True))
 
 
-def first_release_seconds(runs, prompts):
-    """For each response, with the first adapter."""
-    here, source = Path(__file__).parent, runs.root / FIRST_RELEASE
-    source.mkdir()
-    archive = subprocess.check_output(["git", "archive", FIRST_RELEASE], cwd=here.parent)
-    subprocess.run(["tar", "-xC", source], input=archive, check=True)
-    settings = {"model": str(runs.root / "model"), "adapter": str(runs.root / "0"), "prompts": prompts}
-    printed = subprocess.check_output(
-        [sys.executable, "-P", here / "sampling_first_release.py"],
-        input=json.dumps(settings | {"tokens": TOKENS}),
-        env=os.environ | {"PYTHONPATH": str(source)},
-        text=True,
-    )
-    return float(printed.splitlines()[-1])
-
-
 def evaluation(runs, adapters, samplers):
     base, policies = base_model(runs.workspace(), runs.sources.model), []
     for number in range(adapters):
@@ -80,9 +59,7 @@ def evaluation(runs, adapters, samplers):
     prompts = [tuple(row) for row in torch.randint(8, 512, (PROMPTS, 20)).tolist()]
     seeds, decoding = [(row,) for row in range(PROMPTS)], Decoding(TOKENS, stop_ids=[])
 
-    old = first_release_seconds(runs, prompts[:TIMED_RESPONSES]) * adapters * PROMPTS
-    print(f"| {adapters} adapters × {PROMPTS} prompts × {TOKENS} tokens | CPU time | Speed-up |\n|---|--:|--:|")
-    print(f"| Version 0.1.0, timed on {TIMED_RESPONSES} responses | {old:.0f} s | |", flush=True)
+    print(f"| {adapters} adapters × {PROMPTS} prompts × {TOKENS} tokens | CPU time |\n|---|--:|")
     for name in samplers:
         sampler, started = sampler_for(runs.changed(evaluation={"sampler": name}).workspace(), base), cpu_seconds()
         tokens = sum(
@@ -91,7 +68,7 @@ def evaluation(runs, adapters, samplers):
         seconds = cpu_seconds() - started
         release_engine()
         assert tokens == adapters * PROMPTS * TOKENS
-        print(f"| `{name}` | {seconds:.0f} s | {old / seconds:.1f}× |", flush=True)
+        print(f"| `{name}` | {seconds:.0f} s |", flush=True)
 
 
 def training(runs, steps):

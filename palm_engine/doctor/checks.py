@@ -31,6 +31,7 @@ class Check:
     """How many it cannot do without."""
     jobs: Mapping[str, Any] = field(default_factory=dict)
     sampler: str = "transformers"
+    training: Mapping[str, Any] = field(default_factory=dict)
 
     def obstacle(self, machine: Machine) -> str | None:
         """Why this machine cannot try it."""
@@ -54,13 +55,19 @@ class Row:
     seconds: int = 0
 
 
+# A joint run spends only a part of its steps near the weight that is compared.
+_JOINT = {"oracle": "joint", "steps": 48}
+_FULL = {"method": "full", "learningRate": 0.001}
+
 CHECKS = (
     Check("training", "training", gpus=1),
     Check("data-parallel", "training", gpus=2, jobs={"gradientCheckpointing": True}),
     Check("zero-2", "training", gpus=2, jobs={"zeroStage": 2}),
     Check("zero-3", "training", gpus=2, jobs={"zeroStage": 3}),
-    Check("vllm-colocate", "training", gpus=1, jobs={"rollouts": "vllm-colocate"}),
+    Check("vllm-colocate", "training", jobs={"rollouts": "vllm-colocate"}, training=_JOINT),
     Check("vllm-server", "training", gpus=2, jobs={"rollouts": "vllm-server"}),
+    Check("vllm-colocate-full", "training", jobs={"rollouts": "vllm-colocate"}, training=_FULL),
+    Check("vllm-server-full", "training", gpus=2, jobs={"rollouts": "vllm-server"}, training=_FULL),
     Check("evaluation", "evaluation"),
     Check("vllm-evaluation", "evaluation", sampler="vllm"),
     Check("serving", "serving"),

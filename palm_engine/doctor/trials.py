@@ -64,7 +64,10 @@ class Trials:
             return self._serve()
         spec = spec_for(check)
         if check.kind == "training":
-            return gains_as_much(self._base, self._run(check.name, spec).pool[0].measurement, self._on_cpu)
+            trained = self._run(check.name, spec).pool[0].measurement
+            if "rollouts" in check.jobs and (notes := [each for each in trained.warnings if "rollouts" in each]):
+                return False, notes[0]
+            return gains_as_much(self._base, trained, self._on_cpu)
         spec |= {"search": {"strategy": "list"}, "policies": [{"name": "cpu", "model": {"name": str(self._adapter)}}]}
         return measured_alike(self._run(check.name, spec).pool[0].measurement, self._on_cpu)
 
@@ -116,6 +119,7 @@ class Trials:
 def spec_for(check: Check | None) -> dict[str, Any]:
     """One run, which learns to write vowels. Its prompts differ in length, so that batches are padded."""
     jobs = {"gpus": max(1, check.gpus), **check.jobs} if check else {"gpus": 0}
+    training = {"steps": 24, "promptsPerStep": 4, "maxTokens": 16, "learningRate": 0.005, "beta": 0.2}
     prompts = [f"{'and ' * (number % 5)}what is {number}?" for number in range(96)]
     return {
         "model": {"name": "../model"},
@@ -125,11 +129,11 @@ def spec_for(check: Check | None) -> dict[str, Any]:
         ],
         "prompts": {"train": [{"inline": prompts[:32]}], "evaluation": [{"inline": prompts[32:]}], "maxTokens": 48},
         "search": {"strategy": "list", "weights": [[1, 0]]},
-        "training": {"steps": 24, "promptsPerStep": 4, "maxTokens": 16, "learningRate": 0.005, "beta": 0.2},
+        "training": training | (dict(check.training) if check else {}),
         "evaluation": {"samplesPerPrompt": 4, "sampler": check.sampler if check else "transformers"},
         # There is one run, so this only leaves each worker one core. More threads would slow so small a model.
         "jobs": {"retries": 0, "parallelism": 1000, **jobs},
-        "serving": {"mode": "shared", "maxModelLength": 64},
+        "serving": {"maxModelLength": 64} | ({} if check else {"mode": "shared"}),
     }
 
 

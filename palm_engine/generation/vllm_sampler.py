@@ -15,7 +15,7 @@ from palm_engine.generation.policies import Parameters, load_policy
 from palm_engine.generation.sampling import Decoding, Mixture, Rollout, Sampler, Seed, Tokens
 from palm_engine.generation.scoring import score
 from palm_engine.generation.transformers_sampler import TransformersSampler
-from palm_engine.generation.vllm_engine import Engine, EngineDied, Responses
+from palm_engine.generation.vllm_engine import SEEDED_CPU_SETTINGS, Engine, EngineDied, Responses
 from palm_engine.generation.vllm_form import why_converted
 from palm_engine.inputs.adapters import lora_rank_setting, why_merged
 from palm_engine.inputs.memory import ENGINE_BYTES, ENGINE_SPARE_BYTES
@@ -24,13 +24,6 @@ from palm_engine.spec import PortfolioSpec
 from palm_engine.spec.training import MAX_RANK
 from palm_engine.store.workspace import Workspace
 
-_CPU_SETTINGS = {
-    "kv_cache_memory_bytes": 2**30,
-    "enforce_eager": True,
-    # The CPU build fails when it reads a seeded request's prompt in parts, which a hybrid model's prefix cache needs.
-    "enable_chunked_prefill": False,
-    "enable_prefix_caching": False,
-}
 _CHECKED_RESPONSES = 16
 
 
@@ -205,7 +198,7 @@ class VllmSampler:
     def _memory_settings(self, model: Any) -> dict[str, Any] | None:
         """None if the GPU has no room for an engine, and the spec leaves the choice to PALM."""
         if self.base.device.type == "cpu":
-            return _CPU_SETTINGS
+            return SEEDED_CPU_SETTINGS
         release_memory()
         free, total = torch.cuda.mem_get_info(self.base.device)
         needed = sum(weight.nbytes for weight in model.parameters()) + ENGINE_BYTES + ENGINE_SPARE_BYTES

@@ -11,6 +11,7 @@ from palm_engine.inputs.memory import (
     GIB,
     Needs,
     Sizes,
+    beside_vllm,
     changes_to_fit,
     colocated_bytes,
     evaluation_needs,
@@ -52,10 +53,17 @@ def assess(spec: PortfolioSpec, read: ReadConfig, longest_prompt: int | None = N
         return Feasibility([*notes, lack] if spec.jobs.gpu_memory else notes)
     policy, *rewards = (shape for shape in shapes if shape)
     prompt = min(limit for limit in (spec.prompts.max_tokens, longest_prompt, context and context - response) if limit)
-    sizes = Sizes(policy, rewards, prompt, 2 if spec.jobs.gpus or processor_has_bfloat16() else 4)
+    number_bytes = 2 if spec.jobs.gpus or processor_has_bfloat16() else 4
+    sizes = Sizes(policy, rewards, prompt, number_bytes, vllm_has_lora=not why_merged(config, {}))
     memory = {"training": training_needs(spec, sizes), "evaluation": evaluation_needs(spec, sizes)}
     if spec.jobs.gpus and spec.jobs.gpu_memory:
-        notes += _check_gpu_memory(spec, sizes, memory, int(spec.jobs.gpu_memory * GIB))
+        card = int(spec.jobs.gpu_memory * GIB)
+        notes += _check_gpu_memory(spec, sizes, memory, card)
+        if spec.jobs.rollouts == "auto" and spec.trains and spec.training.method == "lora" and sizes.vllm_has_lora:
+            if found := beside_vllm(spec, sizes, card):
+                memory["training"] = training_needs(found[0], sizes) | {"vLLM": found[1]}
+            elif sum(memory["training"].values()) <= card:
+                notes.append(f"vLLM may not fit beside training in {card / GIB:g} GiB, and rollouts are slower without")
     return Feasibility(notes, memory)
 
 

@@ -4,6 +4,7 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
 
+from palm_engine.inputs.adapters import lora_rank_setting
 from palm_engine.inputs.model_shape import ModelShape
 from palm_engine.spec import PortfolioSpec
 
@@ -17,6 +18,10 @@ _RUNTIME_BYTES = {"gpu": 3 * GIB // 2, "cpu": 3 * GIB // 4}
 PACKED_BYTES = 4 * GIB
 # A float32 weight, its gradient and Adam's two moments.
 _TRAINED_BYTES = 16
+# The estimate of a micro-batch's activations errs low by up to this much.
+_SPARE = 1.2
+# The share of a card that `rollouts: auto` plans to fill.
+_USABLE = 0.9
 
 Needs = dict[str, int]
 """Bytes, by what they are for."""
@@ -30,15 +35,19 @@ class Sizes:
     prompt_tokens: int
     """The longest prompt."""
     number_bytes: int = 2
+    vllm_has_lora: bool = True
 
 
 def training_needs(spec: PortfolioSpec, sizes: Sizes) -> Needs:
-    """At the worst step: every prompt as long as the longest, and every response at `maxTokens`."""
+    """At the worst step: every prompt as long as the longest, and every response at `maxTokens`.
+
+    For `rollouts: auto` it is the least that the run needs, which is without vLLM.
+    """
     jobs, model = spec.jobs, sizes.model
     rows = min(jobs.micro_batch_size, max(1, spec.training.responses_per_step // jobs.world))
     sampling = rows * model.sampling_bytes(sizes.prompt_tokens, spec.training.max_tokens, 1, sizes.number_bytes)
     needs = _weights_in_training(spec, sizes) | _shared_needs(spec, sizes)
-    needs["activations"] = max(_activations(spec, sizes, rows), sampling if jobs.rollouts == "transformers" else 0)
+    needs["activations"] = max(_activations(spec, sizes, rows), 0 if jobs.gpus_for_rollouts else sampling)
     if jobs.rollouts == "vllm-colocate":
         needs["vLLM"] = max(int(jobs.colocate_memory * (jobs.gpu_memory or 0) * GIB), colocated_bytes(spec, sizes))
     return needs
@@ -47,7 +56,45 @@ def training_needs(spec: PortfolioSpec, sizes: Sizes) -> Needs:
 def colocated_bytes(spec: PortfolioSpec, sizes: Sizes) -> int:
     """The least with which a colocated vLLM starts: the weights, a forward pass, and one response's cache."""
     tokens = spec.prompts.max_tokens + spec.training.max_tokens
-    return sizes.model.parameters() * sizes.number_bytes + sizes.model.cache_bytes(tokens, sizes.number_bytes) + GIB
+    return _weights_in_vllm(spec, sizes) + sizes.model.cache_bytes(tokens, sizes.number_bytes) + GIB
+
+
+def beside_vllm(spec: PortfolioSpec, sizes: Sizes, card: int) -> tuple[PortfolioSpec, int] | None:
+    """For `rollouts: auto`: the spec with which training leaves room for a colocated vLLM, and the bytes for that.
+
+    Micro-batches may shrink to a quarter, which changes no result and costs far less time than vLLM saves. With a cache
+    for fewer responses than a micro-batch, vLLM would save none.
+    """
+    jobs, rows = spec.jobs, max(1, spec.training.responses_per_step // spec.jobs.world)
+    cache = sizes.model.cache_bytes(sizes.prompt_tokens + spec.training.max_tokens, sizes.number_bytes)
+    engine = _weights_in_vllm(spec, sizes) + ENGINE_BYTES
+    for halvings in range(3):
+        fields = {"rollouts": "vllm-colocate", "micro_batch_size": max(1, jobs.micro_batch_size >> halvings)}
+        tried = spec.model_copy(update={"jobs": jobs.model_copy(update=fields)})
+        needs = training_needs(tried, sizes)
+        room = int(_USABLE * card) - sum(
+            (needs | {"vLLM": 0, "activations": int(_SPARE * needs["activations"])}).values()
+        )
+        if room >= engine + min(rows, jobs.micro_batch_size) * cache:
+            return tried, min(room, engine + rows * cache)
+    return None
+
+
+def adapters_at_once(spec: PortfolioSpec, engines: int) -> int:
+    """The most weights that one of this many vLLMs samples at in a step of a joint run."""
+    groups = spec.training.prompts_per_step
+    weights = min(spec.training.joint.weights_per_step or groups, groups)
+    # An engine's rows may start and end within a weight's.
+    return min(weights, -(-weights // engines) + 1)
+
+
+def _weights_in_vllm(spec: PortfolioSpec, sizes: Sizes) -> int:
+    count = sizes.model.parameters()
+    if spec.training.method == "lora" and sizes.vllm_has_lora:
+        adapters = adapters_at_once(spec, spec.jobs.world) if spec.training.oracle == "joint" else 1
+        every_block = _parameters_per_rank(spec, sizes.model) // _adapted_blocks(spec, sizes.model) * sizes.model.blocks
+        count += adapters * lora_rank_setting(spec.trained_rank) * every_block
+    return count * sizes.number_bytes
 
 
 def evaluation_needs(spec: PortfolioSpec, sizes: Sizes) -> Needs:
@@ -99,11 +146,13 @@ def _weights_in_training(spec: PortfolioSpec, sizes: Sizes) -> Needs:
     whole = count * sizes.number_bytes
     stored = whole // jobs.world if jobs.zero_stage == 3 else whole
     # ZeRO-3 gathers the whole model to sample from it, and to merge an adapter for vLLM.
-    gathers = jobs.zero_stage == 3 and (jobs.rollouts == "transformers" or training.method == "lora")
+    merges = training.method == "lora" and not sizes.vllm_has_lora
+    gathers = jobs.zero_stage == 3 and (not jobs.gpus_for_rollouts or merges)
     model = stored + whole * gathers
     if training.method == "lora":
         packed = not jobs.gpus and jobs.world == 1 and not jobs.zero_stage and whole <= PACKED_BYTES
-        return {"model": model + whole * packed, "optimiser": _adapter_parameters(spec, sizes.model) * _TRAINED_BYTES}
+        trained = spec.trained_rank * _parameters_per_rank(spec, sizes.model)
+        return {"model": model + whole * packed, "optimiser": trained * _TRAINED_BYTES}
     if jobs.zero_stage:
         optimiser = count * (_TRAINED_BYTES + sizes.number_bytes) // jobs.world
     else:
@@ -118,10 +167,10 @@ def _adapted_blocks(spec: PortfolioSpec, model: ModelShape) -> int:
     return min(last or model.blocks, model.blocks)
 
 
-def _adapter_parameters(spec: PortfolioSpec, model: ModelShape) -> int:
+def _parameters_per_rank(spec: PortfolioSpec, model: ModelShape) -> int:
     """With every linear layer adapted."""
     widths = 7 * model.hidden + 2 * model.queries + 2 * model.keys + 3 * model.inner
-    return spec.trained_rank * widths * _adapted_blocks(spec, model)
+    return widths * _adapted_blocks(spec, model)
 
 
 def _activations(spec: PortfolioSpec, sizes: Sizes, rows: int) -> int:

@@ -51,7 +51,7 @@ def check_base(spec: PortfolioSpec, config: Mapping[str, Any], is_adapted: bool 
     # TRL, vLLM and DeepSpeed would each load the checkpoint in their own way. An adapted one is stored unpacked.
     conflicts = {
         "training.method: lora": spec.training.method == "full",
-        "jobs.rollouts: transformers": spec.jobs.rollouts != "transformers",
+        "jobs.rollouts: transformers": spec.jobs.rollouts.startswith("vllm"),
         "a jobs.zeroStage below 3": spec.jobs.zero_stage == 3,
     }
     if spec.trains and not is_adapted and (needed := [setting for setting, conflict in conflicts.items() if conflict]):

@@ -112,7 +112,8 @@ class Models:
         steps = (self.workspace.store.read_if_whole(curves_key(run), Curves) or Curves(steps=[])).steps
         blocked = (place for step in steps for place in step.blocked)
         among = f"the responses in the training of {policy if run == policy else 'the joint run'}"
-        warnings = measured.warnings + resets + blocked_warnings(self.workspace.spec.objectives, blocked, among)
+        warnings = measured.warnings + resets + effort.notes
+        warnings += blocked_warnings(self.workspace.spec.objectives, blocked, among)
         seconds = effort.seconds * (run == policy) + time.monotonic() - self._started
         fields = {"seconds": seconds, "rollouts": effort.rollouts, "warnings": warnings}
         return measured.model_copy(update=fields)

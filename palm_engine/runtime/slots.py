@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 
+from palm_engine.core.hardware import has_cpu_vllm
 from palm_engine.spec import Jobs
 
 
@@ -20,7 +21,7 @@ def share_out(jobs: Jobs, gpus: list[str], cores: int) -> Slots:
     rollouts, notes = jobs.rollouts, []
     if each < jobs.gpus:
         notes.append(f"Each run gets {each} GPUs, not {jobs.gpus}." if each else "No GPU found: training on the CPU.")
-    if each < {"transformers": 0, "vllm-colocate": 1, "vllm-server": 2}[rollouts]:
+    if each < jobs.gpus_for_rollouts and (each or not has_cpu_vllm()):
         notes.append(f"Too few GPUs for rollouts: {rollouts}, so transformers samples the responses.")
         rollouts = "transformers"
     environments = [

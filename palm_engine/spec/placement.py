@@ -72,11 +72,13 @@ class Jobs(Section):
     """Training processes in each pod; by default one for each GPU that trains."""
     zero_stage: Literal[0, 2, 3] = 0
     """DeepSpeed's ZeRO stage; 0 for plain data parallelism."""
-    rollouts: Literal["transformers", "vllm-colocate", "vllm-server"] = "transformers"
-    """What samples responses in training. `vllm-server` gives vLLM the pod's last GPU, as in the paper. Each
-    draws other samples, so a policy records which it was trained with."""
+    rollouts: Literal["transformers", "vllm-colocate", "vllm-server", "auto"] = "transformers"
+    """What samples responses in training. `vllm-server` gives vLLM the pod's last GPU, as in the paper. `auto` is
+    `vllm-colocate` for an adapter on a GPU that has room for it. Each draws other samples, so a policy records which it
+    was trained with."""
     colocate_memory: float = Field(0.3, gt=0, lt=1)
-    """The share of each GPU's memory that `vllm-colocate` takes, for a copy of the model and its cache."""
+    """The share of each GPU's memory that `vllm-colocate` takes, for a copy of the model and its cache. `auto` takes
+    what it needs."""
     micro_batch_size: int = Field(16, ge=1)
     """The most responses in one backward pass; lower it when memory runs out."""
     sampling_batch_size: int | None = Field(None, ge=1)
@@ -100,6 +102,11 @@ class Jobs(Section):
     """A Kueue WorkloadPriorityClass, which orders the Jobs in their queue and decides which are preempted."""
     evaluation: EvaluationJobs = EvaluationJobs()
     pod: Pod = Pod()
+
+    @property
+    def gpus_for_rollouts(self) -> int:
+        """The fewest with which `rollouts` works, unless it runs on vLLM's CPU build."""
+        return {"vllm-colocate": 1, "vllm-server": 2}.get(self.rollouts, 0)
 
     @property
     def world(self) -> int:

@@ -73,7 +73,7 @@ _SYSTEM_MESSAGE_EXISTS = Rule(
     "serving.addSystemMessage adds prompts.system, which is not set; set it, or turn this off",
 )
 _SERVER_NEEDS_A_GPU = Rule(
-    "self.jobs.rollouts != 'vllm-server' || self.jobs.gpus >= 2",
+    "self.jobs.rollouts != 'vllm-server' || self.jobs.gpus != 1",
     "jobs.rollouts: vllm-server takes a GPU of its own; set jobs.gpus to 2 or more",
 )
 
@@ -202,7 +202,7 @@ class PortfolioSpec(Section):
         check(all(len(weight) == len(self.objectives) for weight in self.search.weights), _WEIGHTS_FIT)
         check(self.serving.mode != "shared" or self.training.method == "lora", _SHARED_NEEDS_LORA)
         check(not self.serving.add_system_message or self.prompts.system is not None, _SYSTEM_MESSAGE_EXISTS)
-        check(self.jobs.rollouts != "vllm-server" or self.jobs.gpus >= 2, _SERVER_NEEDS_A_GPU)
+        check(self.jobs.rollouts != "vllm-server" or self.jobs.gpus != 1, _SERVER_NEEDS_A_GPU)
         return self
 
     @model_validator(mode="after")

@@ -32,7 +32,7 @@ class Joint(Section):
     corner_share: float = Field(0.5, ge=0, le=1)
     """The share of the run's weights that are one objective alone. The others are uniform over all weights."""
     weights_per_step: int | None = Field(None, ge=1)
-    """The most weights in a step; by default each prompt has its own. vLLM rollouts load the model once for each."""
+    """The most weights in a step; by default each prompt has its own. vLLM holds an adapter for each."""
     refine_steps: Annotated[int, Affects.POOL] = Field(0, ge=0)
     """Train each survivor this many steps further at its own weight, and serve that where it measures better.
     Changing it keeps the joint run."""

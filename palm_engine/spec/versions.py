@@ -27,6 +27,7 @@ NEW_DEFAULTS: dict[str, str | float | bool] = {
     "evaluation.sampler": "auto",
     "selection.scale": "front",
     "serving.promotion": "if-not-worse",
+    "jobs.rollouts": "auto",
     "storage.modelCache": True,
 }
 

@@ -27,6 +27,8 @@ class Effort(Record):
     seconds: float
     rollouts: list[str] = Field(default_factory=list)
     """Each value of `jobs.rollouts` under which steps were taken; empty where the first release took them."""
+    notes: list[str] = Field(default_factory=list)
+    """Where the rollouts were not sampled as the spec asks."""
     optimizer_resets: list[int] = Field(default_factory=list)
     """The steps after which training went on from a shorter run's parameters alone."""
 

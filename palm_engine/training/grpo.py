@@ -2,8 +2,10 @@
 
 import copy
 import shutil
+import sys
 import time
 from collections.abc import Callable
+from contextlib import ExitStack
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -18,30 +20,40 @@ from safetensors.torch import load_file
 from transformers import TrainerCallback
 
 from palm_engine.compat.checkpoints import as_resumed
+from palm_engine.core.errors import RunError
 from palm_engine.evaluation.calibration import Calibration, calibration_key
 from palm_engine.generation.models import FrozenBase, load_model
 from palm_engine.generation.probing import probe_tokens
 from palm_engine.generation.sampling import Tokens, diverged, evaluation_decoding, training_decoding
 from palm_engine.generation.tokenizing import batch_of, drawn, evaluation_prompts, training_prompts, with_system
+from palm_engine.inputs.memory import GIB, Sizes, beside_vllm
+from palm_engine.inputs.model_shape import ModelShape
 from palm_engine.rewards import Batch, load_rewards
 from palm_engine.store import model_key
 from palm_engine.store.workspace import Stopped, Workspace
+from palm_engine.training.adapter_rollouts import AdapterRollouts, not_running
 from palm_engine.training.checkpoints import Checkpoints, Effort
 from palm_engine.training.curves import CurveRecorder
 from palm_engine.training.layout import Layout, TrainingRun
 from palm_engine.training.lora import lora_config
 from palm_engine.training.merged_rollouts import MergedRollouts, colocated_vllm
 from palm_engine.training.publishing import Draft, draft_file, draft_folder, publish
+from palm_engine.training.rollout_plan import ADAPTER_REFUSED, TRANSFORMERS, RolloutPlan
 from palm_engine.training.settings import grpo_config
 from palm_engine.training.trackers import Trackers
 from palm_engine.training.trainer import Trainer
 
 
 def train(
-    workspace: Workspace, run: TrainingRun, base: FrozenBase, layout: Layout, told_to_stop: Callable[[], bool]
+    workspace: Workspace,
+    run: TrainingRun,
+    base: FrozenBase,
+    layout: Layout,
+    told_to_stop: Callable[[], bool],
+    plan: RolloutPlan = TRANSFORMERS,
 ) -> None:
     """A whole run in this process."""
-    train_draft(workspace, run, base, layout, told_to_stop)
+    train_draft(workspace, run, base, layout, told_to_stop, plan)
     publish(workspace, run.policy, base)
 
 
@@ -51,18 +63,61 @@ def train_draft(
     base: FrozenBase,
     layout: Layout,
     told_to_stop: Callable[[], bool],
-    server_port: int | None = None,
+    plan: RolloutPlan,
 ) -> None:
     """Raises Stopped, once a checkpoint is stored, if any process is told to stop before the last step."""
     workspace = _for_refining(workspace) if run.start else workspace
     folder = workspace.scratch / run.policy
+    if plan.is_auto:
+        workspace, plan = _fitted(workspace, run, base, layout, plan)
     checkpointer = _Checkpointer(workspace, run, layout, told_to_stop)
-    trainer = build_trainer(workspace, run, base, layout, folder, server_port, checkpointer.resume)
+    trainer = build_trainer(workspace, run, base, layout, folder, plan, checkpointer.resume)
     trainer.add_callback(checkpointer)
-    trainer.train(resume_from_checkpoint=checkpointer.resumed)
+    with ExitStack() as stack:
+        if plan.sends_adapters:
+            vllm = AdapterRollouts(workspace.spec, base, plan, trainer.model, trainer.accelerator, folder)
+            stack.callback(vllm.close)
+            if (cause := vllm.start(layout, not run.weight, trainer.longest_prompt)) is None:
+                trainer.sample_with(vllm)
+            else:
+                vllm.close()
+                plan = _without_engine(plan, cause)
+        checkpointer.plan = plan
+        if plan.note and trainer.accelerator.is_main_process:
+            print(plan.note, file=sys.stderr)
+        trainer.train(resume_from_checkpoint=checkpointer.resumed)
     if trainer.state.global_step < workspace.spec.training.steps:
         raise Stopped
     _save_draft(workspace, run.policy, trainer, base, checkpointer.effort)
+
+
+def _fitted(
+    workspace: Workspace, run: TrainingRun, base: FrozenBase, layout: Layout, plan: RolloutPlan
+) -> tuple[Workspace, RolloutPlan]:
+    """For `auto`, by the memory that is really free beside the rewards, on the GPU that has least."""
+    spec, shape = workspace.spec, ModelShape.of(base.config.to_dict())
+    assert shape
+    load_rewards(workspace, run.sources)
+    base.unload()
+    free = torch.cuda.mem_get_info(base.device)[0]
+    if layout.world > 1:
+        # This joins the other processes.
+        grpo_config(spec, base, layout, [1.0], workspace.scratch, plan)
+        free = min(gather_object([free]))
+    longest = max(len(prompt) for prompts in _asked(workspace, run, base).values() for prompt in prompts)
+    found = beside_vllm(spec, Sizes(shape, [], longest, base.dtype.itemsize), free)
+    if found is None:
+        return workspace, RolloutPlan.without_vllm(
+            f"it does not fit beside training in the {free / GIB:.0f} GiB that the rewards leave free; "
+            "jobs.gradientCheckpointing or a GPU of its own may make room"
+        )
+    return replace(workspace, spec=found[0]), plan.model_copy(update={"engine_bytes": found[1]})
+
+
+def _without_engine(plan: RolloutPlan, cause: str) -> RolloutPlan:
+    if plan.is_auto:
+        return RolloutPlan.without_vllm(f"it did not start ({cause})")
+    raise RunError(ADAPTER_REFUSED, cause) if "LoRA" in cause else not_running(cause)
 
 
 def build_trainer(
@@ -71,7 +126,7 @@ def build_trainer(
     base: FrozenBase,
     layout: Layout,
     folder: Path,
-    server_port: int | None = None,
+    plan: RolloutPlan = TRANSFORMERS,
     resume: Callable[[Path], str | None] = lambda scratch: None,
 ) -> Trainer:
     """`resume` fetches the checkpoint that the run resumes from, if there is one; the model must fit it."""
@@ -84,7 +139,7 @@ def build_trainer(
     used = [index for index, share in enumerate(shares) if share > 0]
     weights = [shares[index] for index in used]
     # This joins the other processes, so from here on the calibration is stored; and ZeRO-3 shards what is loaded.
-    config = grpo_config(spec, base, layout, weights, folder, server_port)
+    config = grpo_config(spec, base, layout, weights, folder, plan)
     config.run_name = run.policy
     calibration = workspace.store.read(calibration_key(run.calibration), Calibration)
     assert calibration
@@ -98,7 +153,7 @@ def build_trainer(
         return batch_of(base, [questions[int(prompt)] for prompt in prompts], completion_ids, training.max_tokens)
 
     factors = spec.trained_rank // training.lora.rank if run.start or not run.weight else 1
-    with colocated_vllm(spec, base):
+    with colocated_vllm(spec, base, plan):
         trainer = Trainer(
             spec=spec,
             weight=run.weight,
@@ -114,7 +169,7 @@ def build_trainer(
             peft_config=lora_config(training.lora, model, layers, factors) if training.method == "lora" else None,
             reward_funcs=[curves.reward_function(index, rewards[index], batch_for) for index in used],
         )
-    if config.use_vllm:
+    if plan.merges:
         trainer.sample_with(MergedRollouts(trainer.vllm_generation, training))
     if run.start:
         start = workspace.store.get_folder(model_key(run.start), folder / "start")
@@ -165,6 +220,7 @@ class _Checkpointer(TrainerCallback):  # type: ignore[misc]
     ) -> None:
         self._workspace, self._told_to_stop = workspace, told_to_stop
         self.resumed: str | None = None
+        self.plan = TRANSFORMERS
         zero_stage = workspace.spec.jobs.zero_stage
         self._checkpoints = Checkpoints(workspace.store, run.policy, layout, zero_stage, run.shorter_runs)
         self._started = self._saved = time.monotonic()
@@ -173,8 +229,9 @@ class _Checkpointer(TrainerCallback):  # type: ignore[misc]
     @property
     def effort(self) -> Effort:
         seconds = self._earlier.seconds + time.monotonic() - self._started
-        rollouts = list(dict.fromkeys([*self._earlier.rollouts, self._workspace.spec.jobs.rollouts]))
-        return self._earlier.model_copy(update={"seconds": seconds, "rollouts": rollouts})
+        rollouts = list(dict.fromkeys([*self._earlier.rollouts, self.plan.sampler]))
+        notes = list(dict.fromkeys(filter(None, [*self._earlier.notes, self.plan.note])))
+        return self._earlier.model_copy(update={"seconds": seconds, "rollouts": rollouts, "notes": notes})
 
     def resume(self, scratch: Path) -> str | None:
         """The newest checkpoint that every process can read. Any other is removed, lest it block its step."""

@@ -1,4 +1,4 @@
-"""Runs training in processes of its own under torchrun, and vLLM's server beside them if the spec asks for it.
+"""Runs training in processes of its own under torchrun, and TRL's vLLM server beside them if the run needs it.
 
 The worker and its ranks talk through files in the scratch folder: the order, progress, a stop, and failures.
 """
@@ -18,7 +18,7 @@ from palm_engine.core.hardware import usable_cores
 from palm_engine.core.processes import PYTHON, Child, free_port, stop
 from palm_engine.generation.imports import import_trl_without_vllm
 from palm_engine.generation.models import FrozenBase, is_wrapped
-from palm_engine.generation.vllm_engine import vllm_environment
+from palm_engine.generation.vllm_engine import only_gpu, vllm_environment
 from palm_engine.generation.vllm_sampler import release_engine
 from palm_engine.records.base import Record
 from palm_engine.records.reports import Failure
@@ -28,6 +28,7 @@ from palm_engine.store import Lease
 from palm_engine.store.workspace import Stopped, Workspace
 from palm_engine.training.layout import Layout, TrainingRun, longest_sequence
 from palm_engine.training.publishing import draft_file, publish
+from palm_engine.training.rollout_plan import ADAPTER_REFUSED, RolloutPlan, plan_rollouts
 from palm_engine.training.stopping import noting_sigterm
 
 ORDER, PROGRESS, STOP, STOPPED, FAILURE = "order.json", "progress", "stop", "stopped", "failure-"
@@ -46,42 +47,54 @@ class Order(Record):
     root: Path
     run: TrainingRun
     layout: Layout
-    server_port: int | None
+    rollouts: RolloutPlan
 
 
 def train_or_launch(workspace: Workspace, run: TrainingRun, base: FrozenBase, calibrate: Callable[[], object]) -> None:
-    """In this process where one is enough, as it has the models loaded."""
-    jobs, visible_gpus = workspace.spec.jobs, torch.cuda.device_count()
-    layout = Layout.of(jobs, visible_gpus)
+    layout = Layout.of(workspace.spec.jobs, torch.cuda.device_count())
     layout.micro_batches(workspace.spec)
+    plan = plan_rollouts(workspace.spec, base, layout)
     if layout.node == 0:
         calibrate()
     release_engine()
+    try:
+        _train(workspace, run, base, layout, plan)
+        return
+    except RunError as error:
+        if error.reason != ADAPTER_REFUSED:
+            raise
+        plan = plan.merged(str(error), layout)
+    _train(workspace, run, base, layout, plan)
+
+
+def _train(workspace: Workspace, run: TrainingRun, base: FrozenBase, layout: Layout, plan: RolloutPlan) -> None:
+    """In this process where one is enough, as it has the models loaded."""
     # With several GPUs in sight, only a process that torchrun started keeps to one.
-    crowded = layout.gpus > 0 and visible_gpus > 1
-    if layout.world > 1 or jobs.zero_stage or jobs.rollouts != "transformers" or crowded:
+    crowded = layout.gpus > 0 and torch.cuda.device_count() > 1
+    if layout.world > 1 or workspace.spec.jobs.zero_stage or plan.merges or crowded:
         release_rewards()
         base.unload()
-        launch(workspace, run, base, layout)
+        launch(workspace, run, base, layout, plan)
         return
     import_trl_without_vllm()
     from palm_engine.training.grpo import train
 
     with noting_sigterm() as told_to_stop:
-        train(workspace, run, base, layout, told_to_stop)
+        train(workspace, run, base, layout, told_to_stop, plan)
     if told_to_stop():
         raise Stopped
 
 
-def launch(workspace: Workspace, run: TrainingRun, base: FrozenBase, layout: Layout) -> None:
+def launch(workspace: Workspace, run: TrainingRun, base: FrozenBase, layout: Layout, plan: RolloutPlan) -> None:
     """In the run's first pod, returns when the policy is in the store."""
     spec, folder = workspace.spec, workspace.scratch
     if spec.jobs.zero_stage:
         require_extra("deepspeed", "jobs.zeroStage", "deepspeed")
-    if spec.jobs.rollouts != "transformers":
-        require_extra("serve", "jobs.rollouts", "vllm")
+    # A run that starts again must not find the files of its first try.
+    for file in (folder / PROGRESS, *folder.glob(f"{FAILURE}*")):
+        file.unlink(missing_ok=True)
     # Only the first process talks to the server, so only the first pod runs one.
-    server_port = free_port() if spec.jobs.rollouts == "vllm-server" and layout.node == 0 else None
+    server_port = free_port() if plan.merges and plan.sampler == "vllm-server" and layout.node == 0 else None
     order = Order(
         spec=spec.model_dump(mode="json", exclude_none=True),
         store=workspace.store.url,
@@ -89,14 +102,14 @@ def launch(workspace: Workspace, run: TrainingRun, base: FrozenBase, layout: Lay
         root=workspace.root,
         run=run,
         layout=layout,
-        server_port=server_port,
+        rollouts=plan.model_copy(update={"server_port": server_port}),
     )
     (folder / ORDER).write_text(order.model_dump_json(), encoding="utf-8")
     with noting_sigterm() as told_to_stop:
         with ExitStack() as children:
             server = None
             if server_port:
-                settings = server_environment(layout, os.environ.get("CUDA_VISIBLE_DEVICES"))
+                settings = server_environment(layout)
                 server = _start(children, "vLLM's server", server_command(spec, base, server_port), settings)
             port = _MASTER_PORT if layout.nodes > 1 else free_port()
             ranks = _start(children, "torchrun", torchrun_command(layout, port, folder), _rank_environment(layout))
@@ -138,11 +151,10 @@ def server_command(spec: PortfolioSpec, base: FrozenBase, port: int) -> list[str
     return list(build_command(arguments, more))
 
 
-def server_environment(layout: Layout, visible: str | None) -> dict[str, str]:
+def server_environment(layout: Layout) -> dict[str, str]:
     """The ranks count up from the first GPU, so the last is free."""
-    gpus = visible.split(",") if visible else [str(index) for index in range(layout.gpus)]
-    last = gpus[layout.gpus - 1].strip() if layout.gpus else ""
-    return vllm_environment() | {"CUDA_VISIBLE_DEVICES": last, "VLLM_SERVER_DEV_MODE": "1"}
+    gpu = only_gpu(layout.gpus - 1) if layout.gpus else {"CUDA_VISIBLE_DEVICES": ""}
+    return vllm_environment() | gpu | {"VLLM_SERVER_DEV_MODE": "1"}
 
 
 def _rank_environment(layout: Layout) -> dict[str, str]:

@@ -41,7 +41,7 @@ class Layout:
     @classmethod
     def of(cls, jobs: Jobs, visible_gpus: int, environment: Mapping[str, str] = os.environ) -> Self:
         gpus = min(jobs.gpus, visible_gpus)
-        if jobs.rollouts != "transformers" and gpus < (least := 2 if jobs.rollouts == "vllm-server" else 1):
+        if jobs.gpus and gpus < (least := jobs.gpus_for_rollouts):
             raise InputError(
                 f"jobs.rollouts: {jobs.rollouts} needs at least {least} GPU{'s' * (least > 1)}, and a run has "
                 f"{gpus}; use rollouts: transformers"

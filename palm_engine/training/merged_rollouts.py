@@ -4,12 +4,15 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any
 
+import torch
 from accelerate.utils import gather_object
 
 from palm_engine.generation.gated_lora import Gating, Weight
 from palm_engine.generation.models import FrozenBase, is_wrapped
 from palm_engine.generation.sampling import Seed, Tokens
+from palm_engine.generation.vllm_engine import CPU_SETTINGS
 from palm_engine.spec import PortfolioSpec, Training
+from palm_engine.training.rollout_plan import RolloutPlan
 from palm_engine.training.rollouts import Rollouts
 
 
@@ -53,9 +56,9 @@ class MergedRollouts:
 
 
 @contextmanager
-def colocated_vllm(spec: PortfolioSpec, base: FrozenBase) -> Iterator[None]:
+def colocated_vllm(spec: PortfolioSpec, base: FrozenBase, plan: RolloutPlan) -> Iterator[None]:
     """A vLLM that TRL starts meanwhile gets the pinned commit, the trainer's number type and the run's seed."""
-    if spec.jobs.rollouts != "vllm-colocate":
+    if not (plan.merges and plan.sampler == "vllm-colocate"):
         yield
         return
     from trl.generation import vllm_generation
@@ -63,8 +66,11 @@ def colocated_vllm(spec: PortfolioSpec, base: FrozenBase) -> Iterator[None]:
     start = vllm_generation.LLM
 
     def start_pinned(seed: int, **options: Any) -> Any:
+        if on_cpu := base.device.type == "cpu":
+            _keep_plain_weights()
         return start(
             **options,
+            **(CPU_SETTINGS if on_cpu else {}),
             revision=base.source.revision,
             tokenizer_revision=base.source.revision,
             dtype=base.dtype,
@@ -78,3 +84,13 @@ def colocated_vllm(spec: PortfolioSpec, base: FrozenBase) -> Iterator[None]:
         yield
     finally:
         vllm_generation.LLM = start
+
+
+def _keep_plain_weights() -> None:
+    """On a CPU, vLLM packs each weight for oneDNN and drops the plain one, into which new weights are loaded."""
+    from vllm.model_executor.layers import utils
+
+    def dispatch(layer: Any, remove_weight: bool) -> None:
+        layer.cpu_linear = torch.nn.functional.linear
+
+    utils.dispatch_cpu_unquantized_gemm = dispatch

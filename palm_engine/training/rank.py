@@ -35,7 +35,7 @@ def main(folder: Path) -> int:
         if order.layout.gpus:
             torch.cuda.set_device(local_rank)
         workspace = Workspace(parse_spec(order.spec), Store(order.store, order.lease), order.root, folder, progress)
-        if workspace.spec.jobs.rollouts == "transformers":
+        if not order.rollouts.merges:
             import_trl_without_vllm()
         from palm_engine.training.grpo import train_draft
 
@@ -43,7 +43,7 @@ def main(folder: Path) -> int:
             _leave_out_deepspeeds_extension()
         with naming_a_full_disk(f"{order.store} or {folder}"):
             base = base_model(workspace, order.run.sources.model)
-            train_draft(workspace, order.run, base, order.layout, (folder / STOP).exists, order.server_port)
+            train_draft(workspace, order.run, base, order.layout, (folder / STOP).exists, order.rollouts)
     except Stopped:
         (folder / STOPPED).touch()
     except Exception as error:

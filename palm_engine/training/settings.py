@@ -10,13 +10,14 @@ from palm_engine.core.processes import free_port
 from palm_engine.generation.models import FrozenBase, is_wrapped
 from palm_engine.spec import PortfolioSpec
 from palm_engine.training.layout import Layout, longest_sequence
+from palm_engine.training.rollout_plan import RolloutPlan
 
 _SCHEDULES = {"constant": "constant_with_warmup", "linear": "linear", "cosine": "cosine"}
 _SERVER_START_SECONDS = 1800.0
 
 
 def grpo_config(
-    spec: PortfolioSpec, base: FrozenBase, layout: Layout, weights: list[float], folder: Path, server_port: int | None
+    spec: PortfolioSpec, base: FrozenBase, layout: Layout, weights: list[float], folder: Path, plan: RolloutPlan
 ) -> GRPOConfig:
     training, jobs = spec.training, spec.jobs
     size, count = layout.micro_batches(spec)
@@ -60,28 +61,29 @@ def grpo_config(
         # For the reference, which TRL loads by itself when every parameter is trained.
         model_init_kwargs=reference if training.method == "full" else None,
         trust_remote_code=base.source.trust_remote_code,
+        # The default drops whole responses, and long ones most often, which would act as a reward for brevity.
+        vllm_importance_sampling_mode="token_truncate",
         output_dir=str(folder),
         save_strategy="no",
         save_on_each_node=bool(jobs.zero_stage),
         logging_steps=max(1, training.steps // 20),
         report_to="none",
         disable_tqdm=True,
-        **rollout_settings(spec, base.context, server_port),
+        **rollout_settings(spec, base.context, plan),
     )
 
 
-def rollout_settings(spec: PortfolioSpec, context: int | None, server_port: int | None) -> dict[str, Any]:
-    if spec.jobs.rollouts == "transformers":
+def rollout_settings(spec: PortfolioSpec, context: int | None, plan: RolloutPlan) -> dict[str, Any]:
+    """For TRL's own vLLM."""
+    if not plan.merges:
         return {}
     settings = {
         "use_vllm": True,
         # TRL can correct for vLLM's arithmetic under top-p only where top-k bounds the candidates.
         "vllm_importance_sampling_correction": spec.training.top_k > 0 or spec.training.top_p == 1,
-        # The default drops whole responses, and long ones most often, which would act as a reward for brevity.
-        "vllm_importance_sampling_mode": "token_truncate",
         "generation_kwargs": {"stop": spec.prompts.stop} if spec.prompts.stop else None,
     }
-    if spec.jobs.rollouts == "vllm-colocate":
+    if plan.sampler == "vllm-colocate":
         return settings | {
             "vllm_mode": "colocate",
             "vllm_max_model_length": longest_sequence(spec, context),
@@ -89,7 +91,7 @@ def rollout_settings(spec: PortfolioSpec, context: int | None, server_port: int 
         }
     return settings | {
         "vllm_mode": "server",
-        "vllm_server_base_url": f"http://127.0.0.1:{server_port}",
+        "vllm_server_base_url": f"http://127.0.0.1:{plan.server_port}",
         # TRL's default is the same for every run on a machine.
         "vllm_group_port": free_port(),
         "vllm_server_timeout": _SERVER_START_SECONDS,

@@ -70,6 +70,10 @@ class Trainer(GRPOTrainer):  # type: ignore[misc]
         # In a joint run, the weights of the rows in hand.
         self._gating: Gating | None = None
 
+    @property
+    def longest_prompt(self) -> Tokens:
+        return max((prompt for prompts in self._prompts.values() for prompt in prompts), key=len)
+
     def sample_with(self, vllm: VllmRollouts) -> None:
         """TRL's loss then corrects for vLLM's arithmetic, where its log-probabilities allow that."""
         self._vllm, self.use_vllm = vllm, True

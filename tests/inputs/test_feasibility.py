@@ -70,8 +70,7 @@ def validate(tmp_path, capsys):
     [
         ({"jobs": {"gpus": 4, "nodes": 2, "rollouts": "vllm-server"}}, "cannot be shared evenly by 6 processes"),
         ({"jobs": {"gpus": 2, "processes": 4}}, "each of 4 needs a GPU, and 2 can train"),
-        ({"jobs": {"gpus": 0, "rollouts": "vllm-colocate"}}, "needs at least 1 GPU"),
-        ({"jobs": {"gpuMemory": 40, "rollouts": "vllm-colocate"}}, "colocateMemory: vLLM needs 16.1 of the 40 GiB"),
+        ({"jobs": {"gpuMemory": 40, "rollouts": "vllm-colocate"}}, "colocateMemory: vLLM needs 16.2 of the 40 GiB"),
         ({"jobs": {"gpuMemory": 80}, "training": {"method": "full"}}, "use more jobs.gpus with jobs.zeroStage, or"),
         ({"evaluation": {"maxTokens": 131_072}}, "evaluation.maxTokens: 131072 leave no room for a prompt"),
     ],
@@ -80,6 +79,18 @@ def test_what_cannot_work_is_refused(validate, sections, words):
     code, _, errors = validate(**sections)
 
     assert (code, words in errors) == (2, True), errors
+
+
+def test_auto_counts_vllm_where_it_fits_with_smaller_micro_batches_if_need_be_and_says_where_it_does_not():
+    roomy, tight, small = (assessed(jobs={"rollouts": "auto", "gpuMemory": card}) for card in (141, 64, 40))
+    alone = assessed(jobs={"gpuMemory": 141}).memory["training"]
+
+    assert roomy.memory["training"]["activations"] == alone["activations"] > tight.memory["training"]["activations"]
+    assert alone["model"] < tight.memory["training"]["vLLM"] <= roomy.memory["training"]["vLLM"] < 1.5 * alone["model"]
+    assert sum(tight.memory["training"].values()) < 64 * GIB
+    assert (roomy.notes, tight.notes, "vLLM" in small.memory["training"]) == ([], [], False)
+    checkpointed = assessed(jobs={"rollouts": "auto", "gpuMemory": 24, "gradientCheckpointing": True})
+    assert "vLLM may not fit beside training in 24 GiB" in checkpointed.notes[0]
 
 
 def test_validate_prints_the_estimate_and_says_when_it_has_none(validate):

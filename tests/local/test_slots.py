@@ -16,9 +16,11 @@ from palm_engine.spec import Jobs
         ({"gpus": 4, "rollouts": "vllm-server"}, ["3", "5"], ["3,5"], "vllm-server"),
         ({"gpus": 4, "rollouts": "vllm-server"}, ["0"], ["0"], "transformers"),
         ({"rollouts": "vllm-colocate", "nodes": 3}, [], [""], "transformers"),
+        ({"rollouts": "auto"}, [], [""], "auto"),
     ],
 )
-def test_workers_get_what_the_machine_has(jobs, gpus, devices, rollouts):
+def test_workers_get_what_the_machine_has(jobs, gpus, devices, rollouts, monkeypatch):
+    monkeypatch.setattr("palm_engine.runtime.slots.has_cpu_vllm", lambda: False)
     slots = share_out(Jobs(**jobs), gpus, cores=2)
     assert [environment["CUDA_VISIBLE_DEVICES"] for environment in slots.environments] == devices
     assert (slots.jobs.rollouts, slots.jobs.nodes) == (rollouts, 1)

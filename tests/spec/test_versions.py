@@ -33,6 +33,7 @@ def test_a_plain_manifest_gets_the_defaults_of_its_version(read):
     new, old = read("v1beta1", plain), read("v1alpha1", plain)
     assert chosen(new) == ("trl", "trl", "front", "auto", True)
     assert chosen(old) == ("palm", "palm", "pool", "transformers", False)
+    assert (new.jobs.rollouts, old.jobs.rollouts) == ("auto", "transformers")
     assert (new.prompts.parser, old.prompts.parser) == ("v3", "v1")
 
 

@@ -194,7 +194,7 @@ def test_the_specs_chat_template_replaces_the_models(runs):
         ({"prompts": {"maxTokens": 2}}, "leaves too few"),
         ({"training": {"maxTokens": 2048}}, "the model's context (2048)"),
         ({"jobs": {"processes": 3}}, "cannot be shared evenly by 3 processes"),
-        ({"jobs": {"rollouts": "vllm-colocate"}}, "needs at least 1 GPU"),
+        ({"jobs": {"gpus": 1, "rollouts": "vllm-colocate"}}, "needs at least 1 GPU"),
     ],
 )
 def test_bad_settings_fail_for_good_before_any_training(runs, changes, words):

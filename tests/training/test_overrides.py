@@ -21,6 +21,7 @@ def test_the_marked_methods_are_those_that_trl_defines_and_calls():
 
     assert marked == {name for name in own_methods() if hasattr(GRPOTrainer, name)}
     assert [name for name in marked if f"self.{name}(" not in source] == []
+    assert len([name for name in marked if name.startswith("_")]) <= 6
 
 
 def test_each_override_takes_trls_arguments_in_trls_order():

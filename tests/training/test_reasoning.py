@@ -108,6 +108,7 @@ def test_vllms_rollouts_are_cut_where_the_stop_string_ends(runs):
     from palm_engine.generation.base import base_model
     from palm_engine.training.grpo import build_trainer
     from palm_engine.training.layout import Layout
+    from palm_engine.training.rollout_plan import RolloutPlan
     from palm_engine.training.rollouts import Rollouts
     from palm_engine.training.settings import rollout_settings
 
@@ -124,8 +125,8 @@ def test_vllms_rollouts_are_cut_where_the_stop_string_ends(runs):
     batch = trainer._generate_and_score_completions([{"prompt": "0"}] * 2)
     rows = zip(batch["completion_ids"], batch["completion_mask"], strict=True)
     assert [ids[mask > 0].tolist() for ids, mask in rows] == [kept, unstopped]
-    spec = parse_spec(runs.changed(jobs={"rollouts": "vllm-colocate"}).document)
-    assert rollout_settings(spec, None, None)["generation_kwargs"] == {"stop": [" sea"]}
+    plan = RolloutPlan(sampler="vllm-colocate", merges=True)
+    assert rollout_settings(workspace.spec, None, plan)["generation_kwargs"] == {"stop": [" sea"]}
 
 
 def test_the_router_fills_in_the_same_variables_and_stop_strings(runs):

@@ -802,8 +802,8 @@ spec:
                       weightsPerStep:
                         minimum: 1
                         type: integer
-                        description: The most weights in a step; by default each prompt has its own. vLLM rollouts load the
-                          model once for each.
+                        description: The most weights in a step; by default each prompt has its own. vLLM holds an adapter
+                          for each.
                       refineSteps:
                         minimum: 0
                         type: integer
@@ -1227,9 +1227,11 @@ spec:
                     - transformers
                     - vllm-colocate
                     - vllm-server
+                    - auto
                     type: string
                     description: What samples responses in training. `vllm-server` gives vLLM the pod's last GPU, as in the
-                      paper. Each draws other samples, so a policy records which it was trained with.
+                      paper. `auto` is `vllm-colocate` for an adapter on a GPU that has room for it. Each draws other samples,
+                      so a policy records which it was trained with.
                     default: transformers
                   colocateMemory:
                     maximum: 1
@@ -1238,7 +1240,7 @@ spec:
                     exclusiveMinimum: true
                     type: number
                     description: The share of each GPU's memory that `vllm-colocate` takes, for a copy of the model and its
-                      cache.
+                      cache. `auto` takes what it needs.
                     default: 0.3
                   microBatchSize:
                     minimum: 1
@@ -1909,7 +1911,7 @@ spec:
               message: 'serving.mode: shared serves LoRA adapters; use dedicated, or training.method: lora'
             - rule: '!self.serving.addSystemMessage || has(self.prompts.system)'
               message: serving.addSystemMessage adds prompts.system, which is not set; set it, or turn this off
-            - rule: self.jobs.rollouts != 'vllm-server' || self.jobs.gpus >= 2
+            - rule: self.jobs.rollouts != 'vllm-server' || self.jobs.gpus != 1
               message: 'jobs.rollouts: vllm-server takes a GPU of its own; set jobs.gpus to 2 or more'
           status:
             type: object
@@ -3163,8 +3165,8 @@ spec:
                       weightsPerStep:
                         minimum: 1
                         type: integer
-                        description: The most weights in a step; by default each prompt has its own. vLLM rollouts load the
-                          model once for each.
+                        description: The most weights in a step; by default each prompt has its own. vLLM holds an adapter
+                          for each.
                       refineSteps:
                         minimum: 0
                         type: integer
@@ -3588,10 +3590,12 @@ spec:
                     - transformers
                     - vllm-colocate
                     - vllm-server
+                    - auto
                     type: string
                     description: What samples responses in training. `vllm-server` gives vLLM the pod's last GPU, as in the
-                      paper. Each draws other samples, so a policy records which it was trained with.
-                    default: transformers
+                      paper. `auto` is `vllm-colocate` for an adapter on a GPU that has room for it. Each draws other samples,
+                      so a policy records which it was trained with.
+                    default: auto
                   colocateMemory:
                     maximum: 1
                     exclusiveMaximum: true
@@ -3599,7 +3603,7 @@ spec:
                     exclusiveMinimum: true
                     type: number
                     description: The share of each GPU's memory that `vllm-colocate` takes, for a copy of the model and its
-                      cache.
+                      cache. `auto` takes what it needs.
                     default: 0.3
                   microBatchSize:
                     minimum: 1
@@ -4270,7 +4274,7 @@ spec:
               message: 'serving.mode: shared serves LoRA adapters; use dedicated, or training.method: lora'
             - rule: '!self.serving.addSystemMessage || has(self.prompts.system)'
               message: serving.addSystemMessage adds prompts.system, which is not set; set it, or turn this off
-            - rule: self.jobs.rollouts != 'vllm-server' || self.jobs.gpus >= 2
+            - rule: self.jobs.rollouts != 'vllm-server' || self.jobs.gpus != 1
               message: 'jobs.rollouts: vllm-server takes a GPU of its own; set jobs.gpus to 2 or more'
           status:
             type: object

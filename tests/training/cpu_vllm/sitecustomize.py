@@ -1,7 +1,7 @@
-"""With this folder on PYTHONPATH, TRL's rollouts run on vLLM's CPU build.
+"""With this folder on PYTHONPATH, TRL's server, which is sent whole models, runs on vLLM's CPU build.
 
-vLLM itself, its HTTP interface and the colocated transfer of weights are the real ones. The server gets its weights
-through a file, because TRL sends them with NCCL. After PALM_TEST_LAST_TRANSFER transfers, vLLM is sent no more.
+vLLM itself and its HTTP interface are the real ones. The server gets its weights through a file, because TRL sends them
+with NCCL. After PALM_TEST_LAST_TRANSFER transfers, either kind of TRL's vLLM is sent no more.
 """
 
 import importlib.abc
@@ -19,7 +19,8 @@ def keep_plain_weights(module):
     def dispatch(layer, remove_weight):
         layer.cpu_linear = torch.nn.functional.linear
 
-    module.dispatch_cpu_unquantized_gemm = dispatch
+    if os.environ.get("VLLM_SERVER_DEV_MODE"):
+        module.dispatch_cpu_unquantized_gemm = dispatch
 
 
 def leave_out_nccl(module):
