@@ -1,6 +1,7 @@
 """Designs of a joint run on the study's task, by their exact loss at the corners and at equal shares.
 
     python -m benchmarks.study_designs FOLDER
+    python -m benchmarks.study_designs FOLDER --opposed
 
 The seeds are not the study's. The same command carries on after a stop.
 """
@@ -15,7 +16,7 @@ import numpy as np
 import transformers
 
 from benchmarks.study_runs import RANK, at_weight, merged, train
-from benchmarks.study_task import Problem, hub_rewards
+from benchmarks.study_task import Problem, hub_rewards, made_up_rewards
 from palm_engine.records import factors
 
 SEEDS, MORE_SEEDS = (10, 11), (12, 13, 14, 15)
@@ -51,6 +52,20 @@ DESIGNS = {
 }
 FINALISTS = ("The baseline", "`cornerShare: 0.8`", "Centred gates")
 
+OPPOSED_SEEDS = (10, 11, 12)
+OPPOSED_DESIGNS = (
+    "The baseline",
+    "`cornerShare: 0`",
+    "Centred gates",
+    "A run of 40 steps for each weight",
+)
+
+
+def opposed_rewards():
+    """Their correlation is about -0.9, so at equal shares they nearly cancel."""
+    first, _, other = made_up_rewards()
+    return [first, 0.44 * other - 0.9 * first]
+
 
 def losses(problem, design, seed):
     """How far the design's policy is from the optimum at each corner, and then at equal shares."""
@@ -82,11 +97,26 @@ def cells(by_seed):
     return " | ".join(", ".join(f"{loss:.2f}" for loss in each) for each in (found[:, :-1].max(axis=1), found[:, -1]))
 
 
+def print_opposed(folder):
+    problem, equal = Problem(folder, opposed_rewards, 2), [0.5, 0.5]
+    print("| Opposed objectives | Worst corner | Equal shares |\n|---|--:|--:|")
+    for name in OPPOSED_DESIGNS:
+        found = [stored_losses(problem, DESIGNS[name], seed) for seed in OPPOSED_SEEDS]
+        print(f"| {name} | {cells(found)} |", flush=True)
+    base = (problem.optimum(equal) - problem.exact(problem.model)).mean(axis=0) @ equal
+    print(f"| The base model | | {base:.2f} |")
+
+
 def main():
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("folder", type=Path, help="the study's")
-    folder = parser.parse_args().folder.absolute()
+    parser.add_argument("--opposed", action="store_true", help="two made-up rewards that nearly cancel")
+    args = parser.parse_args()
+    folder = args.folder.absolute()
     transformers.utils.logging.disable_progress_bar()
+    if args.opposed:
+        print_opposed(folder / "opposed")
+        return
     problems = [Problem(folder, hub_rewards, count) for count in (2, 3)]
     print("| Design | Worst corner, 2 objectives | Equal shares | Worst corner, 3 objectives | Equal shares |")
     print("|---|--:|--:|--:|--:|")

@@ -14,7 +14,8 @@ def gates(weight: Sequence[float]) -> list[float]:
     """One factor that every weight shares, and one for each objective, whose gate is 1 at that objective's corner.
 
     From three objectives on, those gates are centred: they sum to 0, which leaves what all weights have in common to
-    the shared factor and keeps the corners stronger. With two it made no difference; see docs/benchmarks/study.md.
+    the shared factor and keeps the corners stronger. With two it matters only if they are opposed; see
+    docs/benchmarks/study.md.
     """
     count, shares = len(weight), [share / sum(weight) for share in weight]
     if count < 3:
