@@ -21,16 +21,17 @@ spec:
     # question, in training and in serving, some of its answers are short and some are long.
     chatTemplate: |
       {% for message in messages %}<|im_start|>{{ message.role }}
-      {{ message.content }}{{ ' Answer in a sentence or two.' if message.role == 'user' }}<|im_end|>
+      {{ message.content }}{{ ' Answer in one short sentence.' if message.role == 'user' }}<|im_end|>
       {% endfor %}{{ '<|im_start|>assistant\n' }}
   search:  # the paper's grid at its coarsest: five weights
     mu: 1
     alpha: 0.5
   training:
+    oracle: soup  # one run for each objective; the other weights merge those two
     steps: 12
     promptsPerStep: 4
     groupSize: 4
-    maxTokens: 32
+    maxTokens: 44
     temperature: 0.8
     topK: 20
     learningRate: 0.002
@@ -40,7 +41,7 @@ spec:
       targetModules: [o_proj, down_proj]
       lastLayers: 8
   selection:
-    maxPolicies: 3
+    maxPolicies: 2
   jobs:
     microBatchSize: 32
   serving:

@@ -21,52 +21,57 @@ spec:
     - name: detail
       builtin: {name: detail}
 
+  # System messages that compete with the trained policies, so that you see what training buys. To train on top of
+  # one, add `startFrom: terse` to its objective.
+  # policies:
+  #   - {name: terse, system: Answer in as few words as you can.}
+
   # About a fifth of these are held out for evaluation. Use hundreds of your own:
   #   - file: prompts.jsonl
   #   - {dataset: openai/gsm8k, config: main}
   prompts:
     train:
       - inline:
-          - Why do leaves change colour in autumn? Answer in a sentence or two.
-          - How does a fridge keep food cold? Answer in a sentence or two.
-          - What is a glacier? Answer in a sentence or two.
-          - Why do we need sleep? Answer in a sentence or two.
-          - How do bees make honey? Answer in a sentence or two.
-          - What causes the tides? Answer in a sentence or two.
-          - How does a compass work? Answer in a sentence or two.
-          - Why does bread rise? Answer in a sentence or two.
-          - What is a vaccine? Answer in a sentence or two.
-          - How do aeroplanes stay up? Answer in a sentence or two.
-          - Why is the sea salty? Answer in a sentence or two.
-          - What does a bank do? Answer in a sentence or two.
-          - How do volcanoes form? Answer in a sentence or two.
-          - What is a password manager? Answer in a sentence or two.
-          - Why does iron rust? Answer in a sentence or two.
-          - How do plants drink? Answer in a sentence or two.
-          - What is an echo? Answer in a sentence or two.
-          - Why do stars twinkle? Answer in a sentence or two.
-          - How is paper made? Answer in a sentence or two.
-          - What is inflation? Answer in a sentence or two.
-          - Why do cats purr? Answer in a sentence or two.
-          - How does soap work? Answer in a sentence or two.
-          - What is a solar eclipse? Answer in a sentence or two.
-          - Why does ice float? Answer in a sentence or two.
-          - How does a battery store energy? Answer in a sentence or two.
-          - What is a coral reef? Answer in a sentence or two.
-          - Why do onions make us cry? Answer in a sentence or two.
-          - How do seeds travel? Answer in a sentence or two.
-          - What is a time zone? Answer in a sentence or two.
-          - Why is the desert cold at night? Answer in a sentence or two.
-          - How does a lock work? Answer in a sentence or two.
-          - What is a fossil? Answer in a sentence or two.
-          - Why do birds migrate? Answer in a sentence or two.
-          - How is cheese made? Answer in a sentence or two.
-          - What does the liver do? Answer in a sentence or two.
-          - Why does thunder follow lightning? Answer in a sentence or two.
-          - How do fish breathe? Answer in a sentence or two.
-          - What is a mortgage? Answer in a sentence or two.
-          - Why do kettles whistle? Answer in a sentence or two.
-          - How does a magnet work? Answer in a sentence or two.
+          - Why do leaves change colour in autumn? Answer in one short sentence.
+          - How does a fridge keep food cold? Answer in one short sentence.
+          - What is a glacier? Answer in one short sentence.
+          - Why do we need sleep? Answer in one short sentence.
+          - How do bees make honey? Answer in one short sentence.
+          - What causes the tides? Answer in one short sentence.
+          - How does a compass work? Answer in one short sentence.
+          - Why does bread rise? Answer in one short sentence.
+          - What is a vaccine? Answer in one short sentence.
+          - How do aeroplanes stay up? Answer in one short sentence.
+          - Why is the sea salty? Answer in one short sentence.
+          - What does a bank do? Answer in one short sentence.
+          - How do volcanoes form? Answer in one short sentence.
+          - What is a password manager? Answer in one short sentence.
+          - Why does iron rust? Answer in one short sentence.
+          - How do plants drink? Answer in one short sentence.
+          - What is an echo? Answer in one short sentence.
+          - Why do stars twinkle? Answer in one short sentence.
+          - How is paper made? Answer in one short sentence.
+          - What is inflation? Answer in one short sentence.
+          - Why do cats purr? Answer in one short sentence.
+          - How does soap work? Answer in one short sentence.
+          - What is a solar eclipse? Answer in one short sentence.
+          - Why does ice float? Answer in one short sentence.
+          - How does a battery store energy? Answer in one short sentence.
+          - What is a coral reef? Answer in one short sentence.
+          - Why do onions make us cry? Answer in one short sentence.
+          - How do seeds travel? Answer in one short sentence.
+          - What is a time zone? Answer in one short sentence.
+          - Why is the desert cold at night? Answer in one short sentence.
+          - How does a lock work? Answer in one short sentence.
+          - What is a fossil? Answer in one short sentence.
+          - Why do birds migrate? Answer in one short sentence.
+          - How is cheese made? Answer in one short sentence.
+          - What does the liver do? Answer in one short sentence.
+          - Why does thunder follow lightning? Answer in one short sentence.
+          - How do fish breathe? Answer in one short sentence.
+          - What is a mortgage? Answer in one short sentence.
+          - Why do kettles whistle? Answer in one short sentence.
+          - How does a magnet work? Answer in one short sentence.
 
   # Which weights get a policy. This is the paper's grid at its coarsest: five weights.
   # With `oracle: joint`, each further weight costs only its evaluation: try {mu: 0.27, alpha: 0.2}.
@@ -80,7 +85,7 @@ spec:
     steps: 40
     promptsPerStep: 4
     groupSize: 4
-    maxTokens: 32
+    maxTokens: 44
     temperature: 0.8
     topK: 20
     learningRate: 0.001
