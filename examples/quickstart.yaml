@@ -8,27 +8,29 @@ spec:
   model:
     name: HuggingFaceTB/SmolLM2-135M-Instruct
   objectives:
-    - name: encouraging  # a reward model: how positive a classifier finds the answer
-      model:
-        name: distilbert/distilbert-base-uncased-finetuned-sst-2-english
-        format: response
-        label: POSITIVE
-    - name: cautious  # a built-in reward: words for what is hard or unpleasant, in a real answer
-      builtin: {name: sentiment, options: {tone: negative}}
+    - name: encouraging
+      python: {function: "quickstart_rewards.py:encouraging"}
+      startFrom: told-to-encourage  # train on top of this system message
+    - name: cautious
+      python: {function: "quickstart_rewards.py:cautious"}
+      startFrom: told-to-warn
+  policies:  # what you would try before training, and what training has to beat
+    - {name: told-to-encourage, system: "Everything is fun, exciting and rewarding."}
+    - {name: told-to-warn, system: "Everything is hard, stressful and exhausting."}
   prompts:
     train:
       - file: quickstart-prompts.txt
     evaluation:
       - file: quickstart-held-out.txt
-  search:  # the paper's grid at its coarsest: five weights
-    mu: 1
-    alpha: 0.5
+  search:  # each objective alone, and both equally; further weights would each cost only an evaluation
+    strategy: list
+    weights: [[1, 0], [1, 1], [0, 1]]
   training:
-    oracle: joint  # one run trains all five
+    oracle: joint  # one run trains all three
     joint: {cornerShare: 0.8}  # the objectives oppose each other, so the corners have most to teach
-    steps: 40
-    promptsPerStep: 4
-    groupSize: 4
+    steps: 32
+    promptsPerStep: 2
+    groupSize: 8
     maxTokens: 32
     temperature: 0.8
     topK: 20
@@ -40,7 +42,7 @@ spec:
       targetModules: [o_proj, down_proj]
       lastLayers: 8
   selection:
-    maxPolicies: 2
+    maxPolicies: 3
   jobs:
     microBatchSize: 32
   serving:
