@@ -8,7 +8,7 @@ from palm_engine.records.reports import Measurement
 from tests.cluster.platforms import autoscale, await_autoscaler, backup_of, deleting_ended_jobs, evict, orphan, restore
 from tests.cluster.test_faults import survivors, traffic
 from tests.cluster.test_upgrade import apply_migrated, await_new_router, images, install, lasting, start
-from tests.cluster.trials import PATIENCE, Trial
+from tests.cluster.trials import PATIENCE, Trial, holds
 
 SEED = int(os.environ.get("PALM_CHAOS_SEED", "1"))
 WEIGHTS = [[share, 8 - share] for share in range(9)]
@@ -153,6 +153,24 @@ def test_chaos_loses_and_repeats_no_run_and_fails_no_request(
         assert len(set(line.split())) == len(line.split()) <= SWEEP["jobs"]["parallelism"]
     await_autoscaler(wild, 2)
     assert wild.namespace.get("deployment", "demo-router")["spec"]["replicas"] == 2
+
+    with ExitStack() as cleanup, traffic(wild.namespace.url(wild.name)) as answers:
+        faults = Faults(wild, release, random.Random(SEED), cleanup)
+
+        def serve(shown, serving, fault=lambda: None, **sections):
+            wild.edit(serving=serving, **sections)
+            fault()
+            wild.until(lambda status: holds(status, "Ready") and status["release"] == shown, f"release {shown}")
+            answered = len(answers)
+            wild.wait(lambda: len(answers) > answered + 3, "more answers")
+            return answers[-1].headers["x-palm-release"]
+
+        canary = {"canary": {"release": 2, "percent": 100}}
+        assert serve("1 (2 at 100%)", canary, faults.kill_one_operator, selection={"maxPolicies": 1}) == "2"
+        assert serve("2", {"canary": None}) == "2"
+        assert serve("1", {"release": 1}, faults.kill_both_operators) == "1"
+    assert survivors(wild.status()) == survivors(expected)
+    assert wild.log("trained") == sorted(SHARES)
 
     # The sweep that had finished before the upgrade.
     await_new_router(calm)

@@ -229,7 +229,7 @@ def test_an_eviction_or_a_deleted_pod_or_job_spends_no_retry_and_resumes(trial, 
     namespace.kubectl("delete", "jobs", "--all")
     trial.edit(selection={"maxPolicies": 1})
     trial.ready()
-    assert trial.uids("jobs") == trial.uids("jobs", task_kind="select")
+    assert trial.uids("jobs") == trial.uids("jobs", task_kind="select") | trial.uids("jobs", task_kind="release")
     assert trial.log("trained") == ["1"]
 
 
@@ -266,7 +266,7 @@ def test_a_policy_that_deletes_ended_jobs_at_once_makes_none_run_twice(trial, re
     with deleting_ended_jobs(trial.namespace, "CREATE"):
         trial.create(search=ONE)
         trial.ready()
-        assert len(created()) == len(trial.children("jobs")) == 6
+        assert len(created()) == len(trial.children("jobs")) == 7
 
         # Now the operator cannot put the deletion off, and has only its watches.
         with deleting_ended_jobs(trial.namespace, "CREATE", "UPDATE"):

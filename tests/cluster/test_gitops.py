@@ -1,13 +1,17 @@
 """Helm, backups and autoscalers around a Portfolio. These tests run side by side, the longest first."""
 
 import json
+import sys
 import tempfile
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
+import httpx
+import pytest
+
 from tests.cluster.namespaces import portfolio
 from tests.cluster.platforms import autoscale, await_autoscaler, backup_of, orphan, restore
-from tests.cluster.test_faults import ONE, THREE, ask, served, survivors, traffic
+from tests.cluster.test_faults import ONE, THREE, ask, core, served, survivors, traffic
 from tests.cluster.trials import PATIENCE, holds, quick_spec, running_scenarios, side_by_side  # noqa: F401
 
 
@@ -56,6 +60,59 @@ def test_an_autoscalers_target_and_replicas_outlast_a_selection_in_both_modes(tr
 
 
 @side_by_side
+def test_a_worse_release_is_held_and_explained_until_the_manifest_names_it(trial, release):
+    """Its policies are hosted, so every worker is the real one."""
+    namespace, source = trial.namespace, (Path(__file__).parent / "stand_ins/provider.py").read_text()
+    namespace.start_pod("provider", trial.image, "python", "-c", source, "sk-acme")
+    namespace.apply(core("Secret", "acme", stringData={"token": "sk-acme"}))
+    address = namespace.get("pod", "provider")["status"]["podIP"]
+    endpoint = {"url": f"http://{address}:8000/v1", "model": "large", "tokenSecret": {"name": "acme"}}
+
+    def month(name, *messages):
+        return {
+            "prompts": {"evaluation": [{"inline": [f"Why {number} in {name}?" for number in range(12)]}]},
+            "policies": [{"name": f"says-{each[0]}", "system": each, "endpoint": endpoint} for each in messages],
+        }
+
+    def answer():
+        body = {"model": "b=1", "messages": [{"role": "user", "content": "Why?"}]}
+        response = httpx.post(f"{url}/v1/chat/completions", json=body, timeout=60)
+        return response.headers["x-palm-release"], response.json()["choices"][0]["message"]["content"]
+
+    def palm(command, *options):
+        words = (sys.executable, "-m", "palm_engine", command, f"portfolio/{trial.name}", *options)
+        return json.loads(namespace.cluster.run(*words, "-n", namespace.name, "-o", "json").stdout)
+
+    spec = {
+        "objectives": [{"name": x, "builtin": {"name": "regex", "options": {"pattern": x, "count": 4}}} for x in "ab"],
+        "training": {"oracle": "none"},
+        "serving": {"router": {"pod": {"resources": {"requests": {"cpu": "1m"}}}}},
+    }
+    namespace.apply(portfolio(trial.name, spec | month("May", "aaaa", "bbbb")) | {"apiVersion": "palm.dev/v1beta1"})
+    assert trial.ready()["release"] == "1"
+    url = namespace.url(trial.name)
+
+    trial.edit(**month("June", "aaaa", "b"))
+    status = trial.until(lambda status: holds(status, "ReleaseHeld", "Worse") and holds(status, "Ready"), "a hold")
+    assert "b goes from 1 to 0.25" in status["message"]
+    assert "set serving.release: 2" in trial.wait(lambda: trial.events("ReleaseHeld"), "an event")[0]
+    assert "1 (2 held)" in namespace.kubectl("get", "portfolios").stdout
+    assert answer() == ("1", "bbbb")
+    assert [each["state"] for each in palm("releases")["releases"]] == ["serving", "held"]
+    assert palm("compare", "1", "2")["gain"]["worst"]["value"] == pytest.approx(-0.75)
+
+    trial.edit(serving={"release": 9})
+    assert "there is no release 9; the releases are 1, 2" in trial.stalled("UnknownRelease")
+    assert answer() == ("1", "bbbb")
+    trial.edit(serving={"release": 2})
+    assert trial.ready()["release"] == "2"
+    assert answer() == ("2", "b")
+
+    assert palm("gc", "--store", namespace.store, "--keep", "1", "--yes")["releases"] == [1]
+    assert not [file for file in namespace.store.rglob("*.json") if b"in May" in file.read_bytes()]
+
+
+@side_by_side
 def test_after_an_orphaning_delete_or_a_restore_it_adopts_its_objects_and_needs_no_gpu(trial, release):
     namespace, resource = trial.namespace, f"example.com/{trial.namespace.name}"
     namespace.cluster.offer_gpus(1, resource)
@@ -83,7 +140,8 @@ def test_after_an_orphaning_delete_or_a_restore_it_adopts_its_objects_and_needs_
         namespace.cluster.offer_gpus(0, resource)
         restore(namespace, old_ledger + saved)
         assert survivors(trial.ready()) == chosen
-        assert {job["metadata"]["labels"]["palm.dev/kind"] for job in trial.children("jobs")} == {"inventory", "select"}
+        kinds = {job["metadata"]["labels"]["palm.dev/kind"] for job in trial.children("jobs")}
+        assert kinds == {"inventory", "select", "release"}
         assert servers.items() <= trial.uids("pods").items()
 
     everything = backup_of(*trial.children("configmaps,services,deployments"), namespace.get("portfolio", trial.name))

@@ -74,7 +74,7 @@ def start(trial, released, image=None, **sections):
 
 
 def heavy_jobs(trial):
-    light = [trial.uids("jobs", task_kind=kind) for kind in ("inventory", "select")]
+    light = [trial.uids("jobs", task_kind=kind) for kind in ("inventory", "select", "release")]
     return {name: uid for name, uid in trial.uids("jobs").items() if not any(name in each for each in light)}
 
 
@@ -121,6 +121,7 @@ def test_an_upgrade_repeats_no_work_and_restarts_no_model_server(
         await_new_router(finished)
         apply_migrated(finished, manifest, tmp_path)
         assert lasting(finished) == before
+        finished.until(lambda status: status.get("release") == "1", "what it served to be release 1")
 
     for trial in (training, old_workers):
         trial.until(lambda status: "estimate" in status, "the new operator's plan")

@@ -6,7 +6,8 @@ from functools import cache
 import pytest
 
 from palm_engine.records.reports import Artifact
-from palm_engine.serving.routes import RouterReport, file_digest
+from palm_engine.serving.lineup import Deployed
+from palm_engine.serving.routes import RouterReport, Routes, file_digest
 from palm_operator.kube import objects
 from palm_operator.kube.actions import Apply, Copy, Delete
 from palm_operator.kube.snapshot import Deployment
@@ -262,3 +263,30 @@ def test_a_survivor_that_fails_its_probe_is_named(stage):
     stage.reports["x"] = stage.reports["x"].model_copy(update=failed)
 
     assert stage.step(outcome_of(1)).waiting == "Policy p1 is not served, as vLLM answers as the base model"
+
+
+def routes_in(stage):
+    return Routes.parse(stage.children["ConfigMap/demo-routes"].data["routes.json"], "the routes")
+
+
+def test_a_canary_is_routed_to_once_it_is_up_and_holds_up_nothing_meanwhile(stage):
+    def with_canary(spec):
+        return lineup_of(spec, outcome_of(1), stage.corners)
+
+    assert stage.step(with_canary).waiting == "1 of 3 model servers are ready"
+    assert (routes_in(stage).release, routes_in(stage).canary) == (1, None)
+    stage.come_up()
+    stage.step(with_canary)
+    canary = routes_in(stage).canary
+    assert (canary.percent, canary.routes.release, len(canary.routes.policies)) == (10, 2, 2)
+    assert stage.old in stage.servers()
+
+
+@pytest.mark.parametrize(("mode", "servers", "ids"), [("dedicated", 3, 3), ("shared", 2, 4)])
+def test_a_survivor_of_both_releases_keeps_its_id_only_where_it_has_one_server(mode, servers, ids):
+    spec = spec_with(serving={"mode": mode})
+    deployed = Deployed.of(lineup_of(spec, outcome_of(1), outcome_of(3)))
+    endpoints = {policy: f"http://{server.key}" for server, _ in deployed.servers for policy in server.policies}
+    routes = deployed.routes("demo", endpoints)
+    assert (len(deployed.servers), len(routes.all_policies)) == (servers, ids)
+    assert [route.name for route in routes.canary.routes.policies] == [each.name for each in outcome_of(3).portfolio]
