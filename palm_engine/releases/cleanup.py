@@ -93,7 +93,8 @@ def remove_garbage(stored: StoredReleases, garbage: Garbage) -> None:
     def remove(keys: Iterable[str]) -> None:
         listed = list(keys)
         batches = [listed[start : start + _AT_ONCE] for start in range(0, len(listed), _AT_ONCE)]
-        _each(store, lambda batch: store.remove(*batch), batches)
+        with ThreadPoolExecutor(_THREADS) as threads:
+            list(threads.map(lambda batch: store.remove(*batch), batches))
 
     remove(map(stored.key, garbage.releases))
     remove(map(stored.needs_key, garbage.releases))

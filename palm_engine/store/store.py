@@ -134,14 +134,15 @@ class Store:
     def names(self, key: str) -> list[str]:
         """What lies directly under a key."""
         try:
-            paths = self._fs.ls(self._path(key), detail=False)
-        except FileNotFoundError:
+            # On a folder, fsspec takes several times as long, which shows with thousands of results.
+            paths = os.listdir(self._path(key)) if self.folder else self._fs.ls(self._path(key), detail=False)  # noqa: PTH208
+        except (FileNotFoundError, NotADirectoryError):
             return []
         return sorted(name for path in paths if not (name := path.rstrip("/").rpartition("/")[2]).startswith("."))
 
     def read_bytes(self, key: str) -> bytes | None:
         try:
-            return bytes(self._fs.cat_file(self._path(key)))
+            return Path(self._path(key)).read_bytes() if self.folder else bytes(self._fs.cat_file(self._path(key)))
         except FileNotFoundError:
             return None
 
