@@ -20,6 +20,7 @@ _COMMANDS = {
     "serve": "serve a finished portfolio behind one OpenAI-compatible endpoint",
     "releases": "list a portfolio's releases, and which of them serves",
     "compare": "say how every preference fares under one release against another",
+    "traffic": "say what callers ask for, how they rate each release, and whether answers score as evaluated",
     "gc": "list, and remove, what no kept release and no work in progress needs",
     "report": "write an HTML page about a portfolio or a table of results",
     "export": "write the survivors as Hugging Face folders, with the routing table",

@@ -17,6 +17,7 @@
     leases/<task>/                   who is working on a task
     releases/<namespace>/<name>/     a Portfolio's releases, and which of them serves
     owners/<namespace>/<name>/       what a Portfolio has made and what it needs; see needs.py
+    traffic/<namespace>/<name>/      a sample of its requests, and their ratings; see traffic.py
     portfolios/<name>/               what `palm run` remembers and chose
 
 A file appears whole or not at all. A folder counts only once its `COMPLETE` file, written last, lists its content.

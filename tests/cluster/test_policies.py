@@ -115,9 +115,12 @@ def test_pods_run_under_the_uid_that_the_namespace_assigns(trial, release):
         await_answer(trial, message)
         unassigned = {key: value for key, value in _PROBE["securityContext"].items() if key != "runAsUser"}
         await_answer(trial, str(ASSIGNED_UID), _PROBE | {"securityContext": unassigned})
-        trial.create(search=ONE, serving={"enabled": True})
+        trial.create(search=ONE, serving={"enabled": True, "log": {"rate": 1}})
         trial.ready()
-    assert ask(trial.namespace.url(trial.name), "a=1").status_code == 200
+    answer = ask(trial.namespace.url(trial.name), "a=1").raise_for_status().headers["x-palm-answer"]
+    log = trial.namespace.store / f"traffic/{trial.namespace.name}/{trial.name}/answers"
+    [file] = trial.wait(lambda: list(log.glob("[0-9]*.jsonl")), "the log's first file")
+    assert (json.loads(file.read_text())["id"], file.stat().st_uid) == (answer, ASSIGNED_UID)
     assert {path.stat().st_uid for path in trial.namespace.store.glob("results/**/*")} == {ASSIGNED_UID}
 
 

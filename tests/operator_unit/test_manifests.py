@@ -43,6 +43,27 @@ def named(items):
     return {item["name"]: item for item in items}
 
 
+@pytest.mark.parametrize(
+    "storage", [{}, {"url": "s3://bucket/prefix/", "credentialsSecret": "aws"}], ids=["claim", "s3"]
+)
+def test_only_the_logs_writer_reaches_the_store_and_a_new_rate_restarts_nothing(storage):
+    def digest(**serving):
+        return router(serving=serving, storage=storage)["metadata"]["annotations"][objects.POD_DIGEST]
+
+    pod = router(serving={"log": {"rate": 0.1}}, storage=storage)["spec"]["template"]["spec"]
+    [main], [writer], key = pod["containers"], pod["initContainers"], f"traffic/{OWNER.namespace}/{OWNER.name}"
+    assert ("palm-store" in named(main["volumeMounts"]), "envFrom" in main) == (False, False)
+    if storage:
+        assert f"--into=s3://bucket/prefix/{key}" in writer["command"]
+        assert writer["envFrom"] == [{"secretRef": {"name": "aws", "optional": True}}]
+    else:
+        assert named(writer["volumeMounts"])["palm-store"]["subPath"] == key
+    assert "initContainers" not in router(storage=storage)["spec"]["template"]["spec"]
+    assert (
+        digest() != digest(log={"rate": 0.1}) == digest(log={"rate": 1}) != digest(log={"rate": 1, "retentionDays": 1})
+    )
+
+
 @pytest.mark.parametrize("workload", [job(), server()["spec"], router()["spec"]], ids=["worker", "vllm", "router"])
 def test_every_pod_is_confined_and_has_what_libraries_need(workload):
     pod, main = workload["template"]["spec"], main_of(workload)

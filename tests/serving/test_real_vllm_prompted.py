@@ -5,6 +5,7 @@ import json
 import os
 import subprocess
 import sys
+import time
 from contextlib import closing
 from dataclasses import replace
 from types import SimpleNamespace
@@ -16,14 +17,17 @@ from palm_engine.runtime.finished import load
 from palm_engine.serving.allotment import Machine
 from palm_engine.serving.lineup import Deployed
 from palm_engine.serving.supervisor import Supervisor
+from palm_engine.traffic.entries import StoredLog
 from tests.manifests import spec_document, write_manifest
 from tests.serving.commands import palm_serve
 from tests.serving.portfolios import evaluated_answers
+from tests.serving.stand_ins import client_for, eventually
 from tests.tools import unavailable
 
 pytestmark = pytest.mark.slow
 
 TOKENS = 12
+SERVING = {"gpus": 0, "log": {"rate": 1}}
 # Each prompt's own system message, and its question.
 PROMPTS = [("You work at a zoo." if number % 2 else None, f"Tell me about number {number}.") for number in range(8)]
 SYSTEM = {"terse": "Be terse.", "kind": 'Answer "kindly", and at length.', "tuned": "Think first."}
@@ -65,7 +69,7 @@ def live(tmp_path_factory):
     )
     policies = [{"name": name, "system": system} for name, system in SYSTEM.items()]
     policies[-1]["model"] = {"name": "adapter"}
-    manifest = write(root, prompts, model={"name": "base"}, policies=policies, jobs={"gpus": 0}, serving={"gpus": 0})
+    manifest = write(root, prompts, model={"name": "base"}, policies=policies, jobs={"gpus": 0}, serving=SERVING)
     # Greedy answers agree token for token only in one number type, so the evaluation uses the server's float32.
     without_bfloat16 = {**os.environ, "ONEDNN_MAX_CPU_ISA": "AVX2"}
     subprocess.run([sys.executable, "-m", "palm_engine", "run", manifest], check=True, env=without_bfloat16)
@@ -79,6 +83,7 @@ def live(tmp_path_factory):
         yield SimpleNamespace(
             url=f"http://127.0.0.1:{supervisor.port}",
             vllm=vllm,
+            store=finished.store,
             prompts=prompts,
             tokenizer=AutoTokenizer.from_pretrained(base),
             evaluated=evaluated_answers(finished.store, outcome.portfolio),
@@ -139,6 +144,31 @@ def test_every_chat_api_gives_that_prompt_and_that_answer(live, policy, own, que
     ):
         text = post(live.url, "/v1/messages", model=policy, max_tokens=TOKENS, **given)["content"][0]["text"]
         assert (text, post(live.url, "/v1/messages/count_tokens", model=policy, **given)["input_tokens"]) == expected
+
+
+def test_every_apis_answer_is_logged_with_its_tokens_and_a_completions_id_can_be_rated(live):
+    turns = conversation(*PROMPTS[0])
+    reference, ids = chat(live.url, "kind", turns), []
+    for path, given in (
+        ("/v1/chat/completions", {"messages": turns, "max_tokens": TOKENS}),
+        ("/v1/responses", {"input": turns, "max_output_tokens": TOKENS}),
+        ("/v1/messages", {"messages": turns, "max_tokens": TOKENS}),
+    ):
+        for stream in (False, True):
+            got = httpx.post(live.url + path, json={"model": "kind", "stream": stream, **given}, timeout=300)
+            ids.append(got.headers["x-palm-answer"])
+
+    def logged():
+        found = [each for each in StoredLog(live.store, live.store.owner, 1, time.time()).answers() if each.id in ids]
+        return len(found) == len(ids) and found
+
+    expected = reference["choices"][0]["message"]["content"], reference["usage"]["completion_tokens"], True
+    assert [(each.answer, each.completion_tokens, bool(each.finish)) for each in eventually(logged)] == [expected] * 6
+    with client_for(live.url) as client:
+        chunks = list(client.chat.completions.create(model="kind", messages=turns, max_tokens=TOKENS, stream=True))
+        assert all(chunk.choices for chunk in chunks), "the event with the tokens is the router's own"
+        rated = client.post("/feedback", body={"id": chunks[0].id, "rating": "good"}, cast_to=object)
+    assert (rated["release"], rated["policy"]) == (1, "kind")
 
 
 def test_hosted_policies_alone_are_evaluated_and_served_without_torch_or_vllm(live, tmp_path):
