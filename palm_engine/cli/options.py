@@ -3,6 +3,10 @@
 import argparse
 
 
+def add_details_argument(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--details", action="store_true", help="also print the gaps and the paper's figures")
+
+
 def add_store_argument(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--store",

@@ -7,9 +7,10 @@ from rich.console import Console
 from rich.progress import BarColumn, Progress, TaskID, TextColumn
 from rich.table import Column
 
-from palm_engine.cli.terminal import describe_seconds, describe_weight, printable
+from palm_engine.cli.terminal import describe_seconds, printable
 from palm_engine.plan import Plan
 from palm_engine.policies import JointSlice, Refined, Released
+from palm_engine.records.outcome import weight_name
 from palm_engine.records.reports import Completion, Deferral, Failure, Measurement
 from palm_engine.runtime.worker_process import Advanced, Reported
 from palm_engine.tasks import Evaluate, Make, PolicyTask, Task
@@ -36,7 +37,7 @@ class ProgressDisplay:
         self._parts: dict[str, float] = {}
         self._deferred: set[str] = set()
         self._later_rounds: set[str] = set()
-        self._warned: set[str] = set()
+        self.warned: set[str] = set()
         self._lost: set[str] = set()
         self._names: dict[str, str] = {}
         self._waiting = ""
@@ -61,8 +62,8 @@ class ProgressDisplay:
 
     def planned(self, planned: Plan) -> None:
         for warning in planned.warnings if any(task.kind == "train" for task in planned.due) else ():
-            if warning not in self._warned:
-                self._warned.add(warning)
+            if warning not in self.warned:
+                self.warned.add(warning)
                 self.note(f"Warning: {warning}")
         is_joint = any(map(_is_joint_run, planned.due))
         if (planned.phase == "Preparing" or is_joint) and not self._deferred:
@@ -133,7 +134,9 @@ class ProgressDisplay:
             return "joint run"
         if isinstance(task, PolicyTask) and isinstance(task.recipe, Released):
             return task.recipe.label
-        return self._names.get(task.policy) or f"{task.policy} {describe_weight(task.weight)}"
+        return self._names.get(task.policy) or (
+            weight_name(self._objectives, task.weight) if task.weight else task.policy or task.id
+        )
 
     def _progress(self) -> float:
         return self._finished + sum(self._parts.values()) + self._joint * (self._total - self._finished)

@@ -68,7 +68,7 @@ def _of_portfolio(args: argparse.Namespace) -> None:
     from palm_engine.report import write_report
 
     store = source.project().store if args.store or not source.planned else None
-    write_report(args.output, source.portfolio.metadata.name, served.outcome, store)
+    write_report(args.output, source.portfolio.metadata.name, served.outcome, store, source.verdict(served))
     source.say_which(served)
 
 

@@ -1,17 +1,20 @@
 """`palm run`: a Portfolio on this machine."""
 
 import argparse
-import shlex
+import json
 import signal
+from dataclasses import asdict, replace
 from pathlib import Path
 
-from palm_engine.cli.options import add_store_argument
+from palm_engine.cli.options import add_details_argument, add_store_argument
 from palm_engine.cli.progress import ProgressDisplay
-from palm_engine.cli.summary import print_outcome
+from palm_engine.cli.sources import stored_verdict
+from palm_engine.cli.summary import print_outcome, print_verdict
 from palm_engine.cli.terminal import console, printable, warn
 from palm_engine.core.errors import InputError, RunError
 from palm_engine.records.outcome import Outcome
-from palm_engine.releases.served import Lineup
+from palm_engine.records.verdict import Verdict
+from palm_engine.releases.verdict import Place
 from palm_engine.runtime.executor import execute
 from palm_engine.runtime.project import Project
 
@@ -28,6 +31,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--refresh", action="store_true", help="pin hub models and data again, and retrain what has changed"
     )
+    add_details_argument(parser)
     parser.add_argument("-o", "--output", choices=("text", "json"), default="text", help="how to print the portfolio")
 
 
@@ -42,33 +46,31 @@ def run(args: argparse.Namespace) -> int:
         if all(failure.permanent for failure in failures):
             raise InputError(message)
         raise RunError(failures[0].reason, f"{message}\nThe same command retries; the logs are in {project.folder}")
+    lineup, place = planned.lineup, Place.of_a_manifest(args.file, args.store)
+    assert lineup.selection
+    verdict = stored_verdict(lineup.selection, place, lineup.standing, project.releases)
     if args.output == "json":
-        print(planned.outcome.model_dump_json(indent=2))
-        _write_report(project, planned.outcome, planned.lineup.current)
-        if planned.lineup.standing.hold:
-            warn(_standing(planned.lineup, args.file))
+        document = {"verdict": asdict(verdict), **planned.outcome.model_dump(mode="json")}
+        print(json.dumps(document, indent=2, ensure_ascii=False), flush=True)
+        _write_report(project, planned.outcome, verdict, lineup.current)
+        if hold := lineup.standing.hold:
+            warn(f"{lineup.standing} See: {place.command('compare', hold.serving, hold.release)}")
     else:
-        print_outcome(console(), project.name, planned.outcome)
-        print(printable(_standing(planned.lineup, args.file)))
-        print(f"Report: {_write_report(project, planned.outcome, planned.lineup.current)}")
+        unsaid = [warning for warning in verdict.warnings if warning not in display.warned]
+        print_verdict(console(), replace(verdict, warnings=unsaid))
+        print_outcome(console(), planned.outcome, args.details)
+        print(f"Report: {_write_report(project, planned.outcome, verdict, lineup.current)}")
     return 0
 
 
-def _standing(lineup: Lineup, manifest: Path) -> str:
-    standing = lineup.standing
-    if hold := standing.hold:
-        return f"{standing} See: palm compare {shlex.quote(str(manifest))} {hold.serving} {hold.release}"
-    is_past = lineup.current not in (standing.serving, standing.canary)
-    return f"This is release {lineup.current}. {standing}" if is_past else str(standing)
-
-
-def _write_report(project: Project, outcome: Outcome, release: int | None) -> Path:
-    """Drawing takes seconds, so the page is left alone while the outcome is the same. A release keeps its first."""
+def _write_report(project: Project, outcome: Outcome, verdict: Verdict, release: int | None) -> Path:
+    """Drawing takes seconds, so the page is left alone while it would be the same. A release keeps its first."""
     page, key = project.folder / "report.html", project.key("outcome.json")
-    if not page.exists() or project.store.read_if_whole(key, Outcome) != outcome:
+    has_the_verdict = page.exists() and verdict.digest.encode() in page.read_bytes()
+    if not has_the_verdict or project.store.read_if_whole(key, Outcome) != outcome:
         from palm_engine.report import write_report
 
-        write_report(page, project.name, outcome, project.store)
+        write_report(page, project.name, outcome, project.store, verdict)
         project.store.write(key, outcome)
     if release and not project.store.exists(kept := project.releases.key(release, "report.html")):
         project.store.write_bytes(kept, page.read_bytes())

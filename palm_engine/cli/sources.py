@@ -13,10 +13,12 @@ from palm_engine.cli.options import add_store_argument
 from palm_engine.core.errors import InputError
 from palm_engine.plan import Plan
 from palm_engine.records.release import Identity
-from palm_engine.records.standing import Catalog
+from palm_engine.records.standing import Catalog, Standing
+from palm_engine.records.verdict import Verdict
 from palm_engine.releases.promotion import Wanted, standing_after, unknown
 from palm_engine.releases.served import Served
 from palm_engine.releases.stored import StoredReleases, identities_named
+from palm_engine.releases.verdict import Place, rival_of, verdict_on_release
 from palm_engine.runtime import finished
 from palm_engine.runtime.project import Project
 from palm_engine.spec import Portfolio
@@ -51,6 +53,12 @@ def add_release_argument(parser: argparse.ArgumentParser) -> None:
 def is_on_a_cluster(source: str) -> bool:
     path = Path(source)
     return source.startswith(("portfolio/", "portfolios/")) and not path.suffix and not path.exists()
+
+
+def stored_verdict(served: Served, place: Place, standing: Standing, stored: StoredReleases) -> Verdict:
+    rival = rival_of(served.number, standing)
+    comparison = stored.comparison(rival, served.number) if rival and served.number else None
+    return verdict_on_release(served, place, standing, comparison)
 
 
 @dataclass
@@ -130,6 +138,14 @@ class Source:
         elif not number:
             return self._of_the_manifest(needs_parameters)
         return finished.stored(self.releases(), number, self.portfolio, needs_parameters)
+
+    def verdict(self, served: Served) -> Verdict:
+        place = Place.of_a_manifest(self.name, self.args.store)
+        if self.on_cluster:
+            place = Place.on_a_cluster(self.on_cluster.name, self.on_cluster.namespace)
+        if self.planned:
+            return verdict_on_release(served, place, self.planned.lineup.standing, self.planned.ledger.comparison)
+        return stored_verdict(served, place, self.catalog().standing, self.releases())
 
     def say_which(self, served: Served) -> None:
         """Where there is a choice."""

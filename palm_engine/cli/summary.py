@@ -19,21 +19,16 @@ def print_verdict(console: Console, verdict: Verdict) -> None:
         console.print(labelled("Warning:", warning), style="yellow", soft_wrap=True)
 
 
-def print_outcome(console: Console, name: str, outcome: Outcome) -> None:
-    from palm_engine.portfolio.verdict import verdict_on
-
-    print_verdict(console, verdict_on(outcome))
-    print_survivors(console, outcome)
-    print_details(console, outcome)
-
-
-def print_survivors(console: Console, outcome: Outcome) -> None:
+def print_outcome(console: Console, outcome: Outcome, has_details: bool) -> None:
+    """What follows the verdict."""
     console.print(_table(outcome))
     _print_samples(console, outcome)
+    if has_details:
+        _print_details(console, outcome)
 
 
-def print_details(console: Console, outcome: Outcome) -> None:
-    console.print("With each objective scaled from 0 to 1, after the KL penalty:", style="bold")
+def _print_details(console: Console, outcome: Outcome) -> None:
+    console.print("With each objective scaled from 0 to 1:", style="bold")
     for label, text in _facts(outcome):
         console.print(f"{label:<15}{printable(text)}", soft_wrap=True)
 

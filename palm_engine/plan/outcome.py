@@ -77,7 +77,9 @@ def headline(outcome: Outcome) -> str:
         f"a pool gap of {outcome.pool_gap.epsilon:.3f}",
     )
     if outcome.estimates and outcome.estimates.bound.delta is not None:
-        return f"{size}, with a gap bound of {outcome.estimates.bound.rounded_up} and {gap}"
+        bound = outcome.estimates.bound
+        void = ", which promises nothing," * bound.promises_nothing
+        return f"{size}, with a gap bound of {bound.rounded_up}{void} and {gap}"
     return f"{size}, with {gap}"
 
 

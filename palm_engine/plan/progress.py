@@ -52,11 +52,11 @@ def unfinished(spec: PortfolioSpec, ledger: Ledger, runs: list[Run], total: int)
         return Plan("Training", message, ledger, total, due, runs, failures)
     if failures and not (spec.selection.allow_partial and finished):
         fix = "Retry, or set selection.allowPartial to go on without them" if finished else "Fix the cause and retry"
-        message = f"{len(failures)} of {total} runs failed. {fix}. {explain(failures[0])}"
+        message = f"{len(failures)} of {total} runs failed. {fix}. {explain(spec, failures[0])}"
         return Plan("Failed", message, ledger, total, [], runs, failures)
     return None
 
 
-def explain(run: Run) -> str:
+def explain(spec: PortfolioSpec, run: Run) -> str:
     assert run.failure
-    return f"Run {run.id}: {run.failure.reason}: {run.failure.message}"
+    return f"Run {run.label(spec.objective_names)}: {run.failure.reason}: {run.failure.message}"

@@ -1,10 +1,12 @@
 """How far the ledger has each policy of a spec, and which task comes next for it."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 from palm_engine.core.digests import digest
 from palm_engine.policies import Recipe, Recipes, Trained
 from palm_engine.records.ledger import Ledger
+from palm_engine.records.outcome import weight_name
 from palm_engine.records.reports import Failure, Inventory, Measurement, Sources, policy_of
 from palm_engine.spec import PortfolioSpec
 from palm_engine.tasks import Calibrate, Derive, Evaluate, Task, Train
@@ -24,6 +26,12 @@ class Run:
     @property
     def id(self) -> str:
         return self.name or self.task.policy or self.task.id
+
+    def label(self, objectives: Sequence[str]) -> str:
+        """What people read, with the id that names its logs."""
+        if self.task.origin == "base":
+            return f"base model ({self.id})"
+        return f"{weight_name(objectives, self.task.weight)} ({self.id})" if self.task.weight else self.id
 
     @property
     def evaluation(self) -> Evaluate:

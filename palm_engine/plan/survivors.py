@@ -58,7 +58,9 @@ def plan_survivors(
     if waiting := unfinished(spec, ledger, runs, len(runs)):
         return waiting
     failures = [run for run in runs if run.failure]
-    warnings = [f"The pool lacks {len(failures)} failed runs. {explain(failures[0])}"] if failures else []
+    warnings = [
+        f"The pool lacks {len(failures)} failed runs. Mend and retry. {explain(spec, run)}" for run in failures[:1]
+    ]
 
     further = {
         run.id: all_runs.continued(all_runs.of(recipe), run.evaluation.prompt_count)
@@ -71,7 +73,9 @@ def plan_survivors(
         return Plan("Training", message, ledger, len(runs), due, runs, failures)
     if failed := [run for run in further.values() if run.failure]:
         failures = failures + failed
-        warnings.append(f"{len(failed)} of the survivors could not be trained further. {explain(failed[0])}")
+        warnings.append(
+            f"{len(failed)} of the survivors could not be trained further. Mend and retry. {explain(spec, failed[0])}"
+        )
     if further:
         unfit = choice.assessment.disqualified if choice.assessment else []
         served = better_ones(picked, further, [r for r in usable(runs) if r.id not in unfit], spec.selection.scale)
@@ -90,7 +94,7 @@ def plan_survivors(
             return waiting
         # A choice from before there were bounds is served meanwhile, and also if the task fails.
         done, assessment = replace(done, due=waiting.due), Assessment(key="")
-        warnings += [] if waiting.due else [f"The gap has no bound. {waiting.message}"]
+        warnings += [] if waiting.due else [f"The gap has no bound until a retry succeeds. {waiting.message}"]
     if assessment.refusal:
         return _refused(ledger, assessment.refusal, runs)
     is_proven = choice.proven and not (replacements or further)
@@ -104,7 +108,7 @@ def plan_survivors(
             )
             return Plan("Failed", message, ledger, len(runs), runs=runs)
     merging = [each for run in served if spec.serving.enabled and (each := _merge(all_runs, ledger, run))]
-    return _made_servable(replace(done, message=headline(outcome)), outcome, merging)
+    return _made_servable(spec, replace(done, message=headline(outcome)), outcome, merging)
 
 
 def _choice_key(spec: PortfolioSpec, runs: list[Run]) -> str:
@@ -159,14 +163,15 @@ def _remaking(all_runs: Runs, done: Plan, lost: dict[str, Run]) -> Plan:
     runs = [lost.get(run.id, run) for run in done.runs]
     failed = [run for run in lost.values() if run.failure]
     due = list({run.due.id: run.due for run in lost.values() if run.due}.values())
-    lack = f"The store has lost the parameters of {', '.join(lost)}"
+    labels = [run.label(all_runs.recipes.spec.objective_names) for run in lost.values()]
+    lack = f"The store has lost the parameters of {', '.join(labels)}"
     if due:
         # The tasks remove these results from the store, and nothing may be selected from them meanwhile.
         ledger = done.ledger.without_results([each.id for r in lost.values() for each in all_runs.lacking(r.recipe)])
         return replace(
             done, phase="Training", message=f"{lack}, which are made again", due=due, runs=runs, ledger=ledger
         )
-    why = explain(failed[0]) if failed else "An expert that they need has failed; retry"
+    why = explain(all_runs.recipes.spec, failed[0]) if failed else "An expert that they need has failed; retry"
     return replace(done, phase="Failed", message=f"{lack}. {why}", runs=runs, failures=[*failed, *done.failures])
 
 
@@ -191,12 +196,12 @@ def _merge(all_runs: Runs, ledger: Ledger, run: Run) -> Run | None:
     return Run(task, None, run.id, task)
 
 
-def _made_servable(done: Plan, outcome: Outcome, merging: list[Run]) -> Plan:
+def _made_servable(spec: PortfolioSpec, done: Plan, outcome: Outcome, merging: list[Run]) -> Plan:
     """The outcome is held back until vLLM can load every survivor."""
     if due := [run.due for run in merging if run.due]:
         return replace(done, phase="Training", message="Preparing the survivors for vLLM", due=[*done.due, *due])
     if failed := [run for run in merging if run.failure]:
-        message = f"A survivor could not be prepared for vLLM. {explain(failed[0])}"
+        message = f"A survivor could not be prepared for vLLM. {explain(spec, failed[0])}"
         return replace(done, phase="Failed", message=message, failures=[*failed, *done.failures])
     copies = {run.id: {"servable": m.servable, "probe": m.probe} for run in merging if (m := run.measurement)}
     pool = [
@@ -218,7 +223,7 @@ def _in_round(spec: PortfolioSpec, ledger: Ledger, choice: Choice, runs: list[Ru
         message = f"Evaluating on up to {prompts:,} prompts, with {len(due)} of {len(models)} models to go{so_far}"
         return Plan("Training", message, ledger, len(runs), due, runs, [run for run in runs if run.failure])
     if base and base.failure:
-        return Plan("Failed", explain(base), ledger, len(runs), [], runs, [base])
+        return Plan("Failed", explain(spec, base), ledger, len(runs), [], runs, [base])
     return unfinished(spec, ledger, runs, len(runs))
 
 

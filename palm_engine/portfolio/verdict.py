@@ -48,14 +48,13 @@ def verdict_of(facts: Facts, warnings: Sequence[str], to_serve: Step) -> Verdict
         step = to_serve
     # The others' remedies wait their turn. Only the case for one policy is made by its remedy alone.
     said = {str(problem) for problem in found if problem.remedy == step or problem not in _on_the_size(facts)}
-    chosen = f"{len(facts.survivors):,} of {len(facts.pool):,} {'policy' if len(facts.pool) == 1 else 'policies'}"
-    chosen += _names(facts.survivors)
+    chosen = choice_of(facts)
     scope = [f"{p.collapse[0].upper()}{p.collapse[1:]}." for p in facts.survivors if p.collapse][:1]
     scope += [f"The best choice so far is {chosen}."] if objection else []
     return Verdict(
         is_ready=objection is None,
         headline=objection.objection if objection else f"Serve {chosen}.",
-        scope=" ".join([*scope, *_on_floors(facts)]),
+        scope=" ".join([*scope, *on_floors(facts)]),
         gains=list(_gains(facts)),
         certainty=_certainty(facts),
         next_step=step,
@@ -63,8 +62,8 @@ def verdict_of(facts: Facts, warnings: Sequence[str], to_serve: Step) -> Verdict
     )
 
 
-def verdict_on(outcome: "Outcome") -> Verdict:
-    return verdict_of(Facts.of(outcome), outcome.warnings, Step("Start the endpoint:", "palm serve MANIFEST"))
+def verdict_on(outcome: "Outcome", to_serve: Step | None = None) -> Verdict:
+    return verdict_of(Facts.of(outcome), outcome.warnings, to_serve or Step("Start the endpoint:", "palm serve FILE"))
 
 
 def verdict_on_a_table(facts: Facts, warnings: Sequence[str]) -> Verdict:
@@ -219,13 +218,14 @@ def _size(facts: Facts, survivors: int) -> str:
     return facts.terms.set_size.format(survivors)
 
 
-def _names(policies: Sequence[Contender]) -> str:
-    """After a colon, if they fit a line or two."""
-    names = [" ".join(policy.name.split()) for policy in policies]
-    return f": {listed(names)}" if len(names) <= _MOST_NAMED and len(listed(names)) <= _LIST_LENGTH else ""
+def choice_of(facts: Facts) -> str:
+    counts = f"{len(facts.survivors):,} of {len(facts.pool):,} {'policy' if len(facts.pool) == 1 else 'policies'}"
+    # The names, if they fit a line or two.
+    names = [" ".join(policy.name.split()) for policy in facts.survivors]
+    return f"{counts}: {listed(names)}" if len(names) <= _MOST_NAMED and len(listed(names)) <= _LIST_LENGTH else counts
 
 
-def _on_floors(facts: Facts) -> Iterator[str]:
+def on_floors(facts: Facts) -> Iterator[str]:
     names, out = shortened(facts.objectives, _NAME_LENGTH), sum(policy.misses_floor for policy in facts.pool)
     floors, total = [describe_floor(floor, names) for floor in facts.floors], f"{len(facts.pool):,}"
     if len(floors) == 1:

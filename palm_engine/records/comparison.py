@@ -3,7 +3,7 @@
 from typing import Literal
 
 from palm_engine.records.base import Part, Record
-from palm_engine.records.estimates import Gain, Interval
+from palm_engine.records.estimates import Gain, Interval, Wins
 
 
 class RewardChange(Part):
@@ -45,6 +45,7 @@ class Comparison(Record):
     counts_kl: bool
     gain: Gain
     """Of the new release over the old, on the old one's scale."""
+    wins: Wins | None = None
     is_worse: bool
     """Some preference is clearly worse off."""
     preferences: list[PreferenceChange]

@@ -28,16 +28,25 @@ class Hold(Part):
     """`Pinned`, `Manual`, `NotCompared`, or else the review's objection."""
     review: Review | None = None
 
-    def __str__(self) -> str:
+    @property
+    def headline(self) -> str:
+        return f"Release {self.release} is held, and release {self.serving} goes on serving."
+
+    @property
+    def cause(self) -> str | None:
+        """Where it is not the review's objection."""
         causes = {
             "Pinned": f"serving.release pins release {self.serving}.",
             "Manual": "serving.promotion is manual.",
             "NotCompared": "They have not been compared yet.",
         }
+        return causes.get(self.reason)
+
+    def __str__(self) -> str:
         anyway = " all the same" if self.review and self.review.objection else ""
         sentences = (
-            f"Release {self.release} is held, and release {self.serving} goes on serving.",
-            causes.get(self.reason),
+            self.headline,
+            self.cause,
             self.review.message if self.review else None,
             f"To serve it{anyway}, set serving.release: {self.release}; to try it on some callers, set serving.canary.",
         )

@@ -1,7 +1,8 @@
 """What to serve, what it gains, how sure that is, and what to do next. Every summary of a portfolio starts with it."""
 
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass
 
+from palm_engine.core.digests import digest
 from palm_engine.records.estimates import Wins
 
 
@@ -53,6 +54,10 @@ class Verdict:
     next_step: Step
     warnings: list[str]
     """Those that the rest has not said."""
+
+    @property
+    def digest(self) -> str:
+        return digest(asdict(self))
 
     @property
     def opening(self) -> str:

@@ -14,6 +14,7 @@ from palm_engine.inputs.prompts import Prompt, stored_prompts
 from palm_engine.inputs.prompts.split import prompt_identity
 from palm_engine.portfolio.arrays import Floats
 from palm_engine.portfolio.comparison import Corner, Side, compare, mean_interval
+from palm_engine.portfolio.gains import win_rate
 from palm_engine.portfolio.groups import Groups
 from palm_engine.records.comparison import Comparison, PreferenceChange, RewardChange, SideBySide
 from palm_engine.records.estimates import FEWEST_PROMPTS
@@ -80,6 +81,7 @@ def compare_releases(store: Store, old: Release, new: Release, old_results: Sequ
         left_out=len(answered) - len(rows),
         counts_kl=counts_kl,
         gain=change.gain,
+        wins=win_rate(after.rewards * per_reward, after.side.routing, before.rewards * per_reward, before.side.routing),
         is_worse=change.is_worse,
         preferences=[_preference(label, corner, names, before, after, groups) for label, corner in labelled.items()],
         notes=list(_notes(old, new, shared, has_one_base)),

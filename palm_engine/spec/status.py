@@ -56,6 +56,8 @@ class FailedRun(_Reported):
 
     id: str
     """The policy that it was to make, or the step before the runs that failed."""
+    label: str | None = None
+    """What people read for it, such as `67% brevity + 33% detail`, with its id."""
     weight: list[float] | None = None
     """What it was to be trained for."""
     reason: str
@@ -94,7 +96,7 @@ class Gaps(_Reported):
 
     delta_bound: float | None = None
     """The gap bound: with `confidence`, no preference loses more than this on new prompts, additively, against the best
-    policy of the pool. A warning says why it is missing."""
+    policy of the pool. The verdict says why it is missing."""
     confidence: float | None = None
     """0.95, over the choice of prompts and the sampling of answers."""
     prompts: int | None = None
@@ -116,8 +118,8 @@ class Gaps(_Reported):
     certified_delta: float | None = None
     """The additive gap against any policy, if each run found its optimum."""
     certified_is_estimate: bool = False
-    """True if the runs cannot have found their optimum, so that the certified gap is only an estimate. The warnings say
-    why."""
+    """True if the runs cannot have found their optimum, so that the certified gap is only an estimate.
+    `palm status --details` says why."""
     contradiction: float = 0.0
     """The most by which another policy beats a run at that run's own weight. The certified gap assumes that this is
     0."""
@@ -175,9 +177,25 @@ class Releases(_Reported):
     """The last that was published."""
 
 
+class Verdict(_Reported):
+    """What `palm status` and the report start with. It is about the newest selection, which may be held."""
+
+    advice: str
+    """What to serve."""
+    ready: bool
+    """Whether that is this selection."""
+    gains: list[str] = Field(default_factory=list)
+    """What it gains over the base model, the untrained policies and the release before it."""
+    how_sure: str
+    """What holds on new prompts."""
+    next_step: str
+    """With its command or field."""
+
+
 class Status(_Reported):
     """What the operator is doing, and what it has found. `palm status` adds every run's rewards."""
 
+    verdict: Verdict | None = None
     phase: Phase | None = None
     """A summary for people; programs should read the conditions."""
     reason: str | None = None

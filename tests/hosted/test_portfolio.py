@@ -79,7 +79,7 @@ def test_the_example_is_evaluated_selected_bounded_quizzed_and_exported_and_no_a
     # Another reward scores the answers that are kept.
     server.requests.clear()
     manifest.write_text(manifest.read_text().replace("{name: detail}", "{name: length}"))
-    assert main(["run", str(manifest)]) == 0
+    assert main(["run", str(manifest), "--details"]) == 0
     assert "on rewards alone, as a hosted model has no KL" in capsys.readouterr().out
     assert server.requests == []
 

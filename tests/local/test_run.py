@@ -95,22 +95,25 @@ def folder(tmp_path):
 
 def test_a_run_prints_the_portfolio_and_is_never_paid_for_twice(folder):
     folder.edit(jobs={"parallelism": 2})
-    folder.run()
+    folder.run("--details")
     first = folder.out
-    assert "3 of 5 policies" in first
+    assert first.startswith("Serve 3 of 5 policies: ")
+    assert (f"palm serve {folder.manifest}" in first, "Warning" in first + folder.err) == (True, False)
+    assert "] 67% a + 33% b: a " in folder.err
     # At 22.5 degrees the survivors give cos 22.5°, and the policy for (2, 1) gives cos 4.07°.
     assert "Pool gap       0.074" in first
     assert first.count(r"[bold]Because\x1b[2J") == 3
     assert "[5/5]" in folder.err
     assert Path(first.splitlines()[-1].removeprefix("Report: ")).is_file()
 
-    folder.run()
+    folder.run("--details")
     assert (folder.out, folder.err) == (first, "")
 
     folder.edit(selection={"maxPolicies": 1})
     (folder.path / ".palm/portfolios/demo/ledger.json").unlink()
     folder.run("-o", "json")
     assert len(json.loads(folder.out)["survivors"]) == 1
+    assert json.loads(folder.out)["verdict"]["next_step"]["setting"] == f"palm compare {folder.manifest} 1 2"
     assert len(folder.performed) == 6
 
     (folder.path / "prompts.txt").write_text("".join(f"Other {number}?\n" for number in range(12)))

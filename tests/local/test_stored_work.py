@@ -1,6 +1,7 @@
 """What `palm run` makes of a store that is damaged, or that has its work under other names."""
 
 import json
+import re
 import shutil
 from functools import partial
 
@@ -79,7 +80,7 @@ def test_a_survivor_that_is_deleted_or_cut_short_is_made_again_and_no_other_poli
 
     assert set(team.run()) == {(kind, policy) for kind in (made_by, "evaluate") for policy in (deleted, short)}
 
-    assert f"has lost the parameters of {deleted}, {short}" in team.err
+    assert re.search(rf"has lost the parameters of \d+% [^,]+ \({deleted}\), \d+% [^,]+ \({short}\)", team.err)
     assert all(team.store.has_whole_folder(model_key(policy)) for policy in team.outcome.survivors)
     assert team.run() == []
 

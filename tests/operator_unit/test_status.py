@@ -5,8 +5,11 @@ from itertools import pairwise
 import pytest
 from prometheus_client import generate_latest
 
+from palm_engine.records import shards
 from palm_engine.records.estimates import Bound, Estimates, Gain, Interval
+from palm_engine.records.release import Identity
 from palm_engine.records.reports import Failure
+from palm_operator.controller.planner import PlanRequest, answer
 from palm_operator.kube.events import events_between
 from palm_operator.kube.objects import Key, Problem
 from palm_operator.serving.rollout import ServingRollout
@@ -15,7 +18,7 @@ from palm_operator.status.metrics import Portfolios
 from palm_operator.status.steps import last_step, training_pods
 from palm_operator.tasks.jobs import INDEX
 from tests.manifests import on_the_sphere
-from tests.operator_unit.scenes import NOW, job_for, pod_of, progress_before, scene, spec_with
+from tests.operator_unit.scenes import NOW, job_for, ledger_before, pod_of, progress_before, scene, spec_with
 
 SPEC = spec_with()
 TRAINING, SELECTED = progress_before(SPEC, "train"), progress_before(SPEC)
@@ -80,6 +83,22 @@ def test_the_bound_and_the_gains_are_in_the_status_and_the_metrics():
     assert text.count("\npalm_portfolio_gain{") == 27
     status, text = shown(Estimates(Bound(None, 3, missing="too few prompts")))
     assert (status.bound, status.gains, "palm_portfolio_gap_bound{} +Inf" in text) == ("none", None, True)
+
+
+def test_the_status_has_the_verdict_on_the_whole_pool():
+    spec, identity = spec_with(selection={"maxPolicies": 2}), Identity(name="demo", namespace="n")
+    ledger = ledger_before(spec)
+    progress, _ = answer(PlanRequest(spec, shards.encode(ledger), {}, False, "", identity=identity))
+    verdict = status_for(progress).verdict
+    assert (verdict.advice.startswith("Serve 2 of 3 policies: "), verdict.ready) == (True, True)
+    assert verdict.gains[0].startswith("Over the base model (org/model): better for every preference.")
+    assert verdict.next_step == "Send requests to the address in status.endpoint"
+    assert status_for(TRAINING).verdict is None
+
+
+def test_a_failure_names_its_policy():
+    (event, *_) = events_between(status_for(TRAINING), status_for(progress_before(SPEC, measure=failing)))
+    assert event.message.startswith("100% a (p")
 
 
 def test_a_collapsed_survivor_is_flagged():

@@ -38,7 +38,9 @@ def test_every_run_is_shown_with_its_rewards(on_cluster, capsys):
     assert main(["status", "demo"]) == 0
     text = capsys.readouterr().out
     assert all(run["id"] in text for run in runs)
-    assert "Pool gap" in text
+    assert (text.startswith("Serve 1 of 3 policies: balanced."), "Pool gap" in text) == (True, False)
+    assert main(["status", "demo", "--details"]) == 0
+    assert "Pool gap" in capsys.readouterr().out
 
 
 def test_failures_show_and_text_stays_text(on_cluster, capsys):

@@ -6,12 +6,13 @@ import numpy as np
 import pytest
 
 import palm_engine
-from palm_engine.cli.summary import print_outcome
+from palm_engine.cli.summary import print_outcome, print_verdict
 from palm_engine.cli.terminal import console
 from palm_engine.core.errors import InputError
 from palm_engine.evaluation.calibration import Calibration, calibration_key
 from palm_engine.evaluation.measurement import measure
 from palm_engine.plan import plan
+from palm_engine.portfolio.verdict import verdict_on
 from palm_engine.records.ledger import Ledger
 from palm_engine.records.reports import Failure, Pin, Response, Responses, Sources
 from palm_engine.report.page import render
@@ -92,7 +93,7 @@ def test_a_portfolio_has_the_bound_of_its_scores_and_its_verdict_says_it(tmp_pat
     assert estimates.bound.delta == pytest.approx(palm_engine.prune(scores, max_policies=2).delta_bound)
     assert 0 < estimates.over_base.worst.low < estimates.over_base.average.low
     assert f"a gap bound of {estimates.bound.rounded_up}" in planned.message
-    print_outcome(console(), "demo", planned.outcome)
+    print_verdict(console(), verdict_on(planned.outcome))
     for shown in (capsys.readouterr().out, render(view_of_outcome("demo", planned.outcome, None))):
         assert shown.index("Serve 2 of 5 policies") < shown.index(f"(gap bound {estimates.bound.rounded_up})")
 
@@ -262,7 +263,7 @@ def test_nothing_is_called_certified_unless_it_can_be(sections, cause, capsys):
     outcome = carry_out(make_spec(search=FIVE, **sections))[0].outcome
     assert [cause in doubt for doubt in outcome.why_not_certified] == [True] * bool(cause)
     assert outcome.warnings == []
-    print_outcome(console(), "demo", outcome)
+    print_outcome(console(), outcome, has_details=True)
     for shown in (capsys.readouterr().out, render(view_of_outcome("demo", outcome, None))):
         assert ("Certified gap" in shown, "Estimated gap" in shown) == (not cause, bool(cause))
 

@@ -4,9 +4,10 @@ import json
 
 import pytest
 
-from palm_engine.cli.summary import print_outcome
+from palm_engine.cli.summary import print_verdict
 from palm_engine.cli.terminal import console
 from palm_engine.evaluation.echoes import is_echo
+from palm_engine.portfolio.verdict import verdict_on
 from palm_engine.report.page import render
 from palm_engine.report.view import view_of_outcome
 from tests.manifests import make_spec
@@ -62,7 +63,7 @@ def test_a_survivor_that_echoes_has_collapsed(tmp_path, capsys, sections):
     spec = make_spec(**{"search": FIVE, "selection": {"maxPolicies": 5}} | sections)
     outcome = Echoing(tmp_path).run(spec).outcome
     assert [policy.weight for policy in outcome.portfolio if policy.collapse] == [[1, 0]]
-    print_outcome(console(), "demo", outcome)
+    print_verdict(console(), verdict_on(outcome))
     for shown in (capsys.readouterr().out, render(view_of_outcome("demo", outcome, None))):
         assert "of its answers echo the prompt or loop a phrase" in " ".join(shown.split())
 

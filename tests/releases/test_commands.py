@@ -34,7 +34,7 @@ def served_models(team):
 
 def test_a_worse_release_is_held_until_it_is_named_and_a_better_one_takes_over(team, server):
     team.edit(GOOD)
-    assert "Release 1 is serving" in team.palm("run")
+    assert "This is release 1." in team.palm("run")
     team.palm("run")
     assert team.states() == {1: "serving"}
     first = (team.path / ".palm/releases/_default/demo/1/release.json").read_bytes()
@@ -43,7 +43,12 @@ def test_a_worse_release_is_held_until_it_is_named_and_a_better_one_takes_over(t
     said = team.palm("run")
     assert "Release 2 is held, and release 1 goes on serving" in said
     assert "the preference digits=1 is clearly worse off: digits goes from 0.7" in said
-    assert "set serving.release: 2" in said
+    assert f"set serving.release: 2. First compare them: palm compare {team.manifest} 1 2" in said
+    verdict = team.json("run")["verdict"]
+    over = verdict["gains"][-1]
+    assert (verdict["is_ready"], over["over"], "worse for some" in over["finding"]) == (False, "release 1", True)
+    assert over["changes"][1]["after"] - over["changes"][1]["before"] == pytest.approx(-4 / 12, abs=0.05)
+    assert over["wins"]["lost"] > 0.3 > over["wins"]["won"]
     assert (team.states(), served_models(team)) == ({1: "serving", 2: "held"}, set(GOOD))
     listed = team.json("releases")["releases"][1]
     assert (listed["survivors"], listed["changes"]) == (["wordy", "numeric"], ["prompts.evaluation", "policies"])
@@ -64,7 +69,8 @@ def test_a_worse_release_is_held_until_it_is_named_and_a_better_one_takes_over(t
     team.edit(WORSE, "June", release=2)
     assert "Release 2 is serving" in team.palm("run")
     team.edit(BETTER, "July")
-    assert "Release 3 is serving" in team.palm("run")
+    said = team.palm("run")
+    assert ("Release 3 is serving" in said, "Over release 2: better" in said) == (True, True)
     assert (team.states(), served_models(team)) == ({1: "past", 2: "past", 3: "serving"}, set(BETTER))
 
     # Going back needs none of the old inputs, and no run.
@@ -125,7 +131,8 @@ def test_in_a_bucket_a_release_with_another_objective_waits_for_a_person(tmp_pat
     team.edit(GOOD, promotion="manual")
     team.palm("run")
     team.edit(BETTER, "June", [*OBJECTIVES, counting("marks", "!")], promotion="manual")
-    assert "serving.promotion is manual. No preference is clearly worse off" in team.palm("run")
+    said = team.palm("run")
+    assert ("serving.promotion is manual." in said, "Over release 1: better" in said) == (True, True)
     compared = team.json("compare", 1, 2)
     assert (compared["objectives"], compared["gain"]["average"]["low"] > 0) == (["letters", "digits"], True)
     assert "Only release 2 has marks" in compared["notes"][0]

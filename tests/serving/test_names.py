@@ -61,7 +61,7 @@ def test_every_name_reaches_its_own_policy_and_a_profile_keeps_its_meaning():
 
 def test_the_summary_and_the_report_show_each_survivors_name_and_id(tmp_path):
     console = Console(record=True, width=120)
-    print_outcome(console, "demo", OUTCOME)
+    print_outcome(console, OUTCOME, has_details=False)
     write_report(tmp_path / "report.html", "demo", OUTCOME, None)
     assert {policy.name for policy in OUTCOME.portfolio} == {"mostly-a", "balanced", "mostly-b"}
     for text in (console.export_text(), (tmp_path / "report.html").read_text()):

@@ -21,7 +21,9 @@ from palm_engine.records import shards
 from palm_engine.records.outcome import Outcome
 from palm_engine.records.release import Identity
 from palm_engine.records.reports import TaskReport
+from palm_engine.records.verdict import Verdict
 from palm_engine.releases.served import Lineup
+from palm_engine.releases.verdict import Place, verdict_on_release
 from palm_engine.spec import PortfolioSpec
 from palm_engine.tasks import Task
 from palm_operator.kube.objects import Problem
@@ -51,6 +53,7 @@ class Progress:
     warnings: list[str] = field(default_factory=list)
     reason: str = ""
     lineup: Lineup = field(default_factory=Lineup)
+    verdict: Verdict | None = None
 
 
 @dataclass(frozen=True)
@@ -81,6 +84,10 @@ def answer(request: PlanRequest) -> tuple[Progress, list[bytes]] | Problem:
     except (InputError, RunError) as error:
         return Problem(getattr(error, "reason", "InvalidSpec"), str(error))
     outcome, unfinished = planned.outcome, [run for run in planned.runs if run.report is None]
+    verdict = None
+    if (selection := planned.lineup.selection) and (identity := request.identity):
+        place = Place.on_a_cluster(identity.name, identity.namespace)
+        verdict = verdict_on_release(selection, place, planned.lineup.standing, planned.ledger.comparison)
     progress = Progress(
         phase=planned.phase,
         message=planned.message,
@@ -98,6 +105,7 @@ def answer(request: PlanRequest) -> tuple[Progress, list[bytes]] | Problem:
         warnings=planned.warnings,
         reason=planned.reason,
         lineup=_cut_down(planned.lineup),
+        verdict=verdict,
     )
     return progress, shards.encode(planned.ledger, request.pieces)
 

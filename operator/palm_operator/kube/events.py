@@ -17,7 +17,7 @@ class Event(NamedTuple):
 def events_between(before: Status, after: Status) -> list[Event]:
     failed = {failure.id for failure in before.failures}
     events = [
-        Event("Warning", "RunFailed", f"{failure.id}: {failure.reason}: {failure.message}")
+        Event("Warning", "RunFailed", f"{failure.label or failure.id}: {failure.reason}: {failure.message}")
         for failure in after.failures
         if failure.id not in failed
     ]

@@ -9,7 +9,18 @@ from pydantic import ValidationError
 from palm_engine.records.outcome import Outcome
 from palm_engine.records.standing import Hold, Standing
 from palm_engine.spec import PortfolioSpec
-from palm_engine.spec.status import Condition, FailedRun, Gains, Gaps, Phase, Releases, RunCounts, Status, Survivor
+from palm_engine.spec.status import (
+    Condition,
+    FailedRun,
+    Gains,
+    Gaps,
+    Phase,
+    Releases,
+    RunCounts,
+    Status,
+    Survivor,
+    Verdict,
+)
 from palm_engine.tasks import Make, Needs
 from palm_operator.controller.planner import Progress
 from palm_operator.kube.actions import Action
@@ -33,7 +44,7 @@ _SURVIVORS_LISTED = 64
 _TEXT_LENGTH = 1000
 
 
-class _Verdict(NamedTuple):
+class _State(NamedTuple):
     holds: bool
     reason: str
     message: str = ""
@@ -67,34 +78,41 @@ def describe(
         stall = _serving_stall(rest, before, rollout, deadline)
     problem = stall or find_wait(rest) or _unreachable_router(seen)
     is_done = phase in ("Serving", "Selected")
-    verdicts = {
-        "Ready": _Verdict(is_done, problem.reason if problem and not is_done else phase, message),
-        "Selected": _Verdict(True, "Selected", progress.message) if outcome else _Verdict(False, phase, message),
+    states = {
+        "Ready": _State(is_done, problem.reason if problem and not is_done else phase, message),
+        "Selected": _State(True, "Selected", progress.message) if outcome else _State(False, phase, message),
         "Available": _available(seen),
-        "Stalled": _Verdict(True, *stall) if stall else _Verdict(False, "NoProblem"),
-        "Degraded": _degraded(progress),
-        "ReleaseHeld": _Verdict(True, hold.reason, str(hold)) if hold else _Verdict(False, "NotHeld"),
+        "Stalled": _State(True, *stall) if stall else _State(False, "NoProblem"),
+        "Degraded": _degraded(spec, progress),
+        "ReleaseHeld": _State(True, hold.reason, str(hold)) if hold else _State(False, "NotHeld"),
     }
     if problem and not is_done:
-        verdicts["Ready"] = _Verdict(False, *problem)
+        states["Ready"] = _State(False, *problem)
     runs = _counts(seen, progress)
     status = Status(
+        verdict=_verdict(progress),
         phase=phase,
-        reason=stall.reason if stall else verdicts["Ready"].reason,
-        message=_cut(verdicts["Ready"].message),
+        reason=stall.reason if stall else states["Ready"].reason,
+        message=_cut(states["Ready"].message),
         observed_generation=portfolio["metadata"]["generation"],
         trained=f"{runs.finished}/{runs.total}",
         endpoint=f"{seen.owner.address(seen.owner.name)}/v1" if seen.routes and spec.serving.enabled else None,
         runs=runs,
         estimate=_cut(progress.estimate) or None,
         failures=[
-            FailedRun(id=run.id, weight=run.task.weight, reason=run.failure.reason, message=_cut(run.failure.message))
+            FailedRun(
+                id=run.id,
+                label=run.label(spec.objective_names),
+                weight=run.task.weight,
+                reason=run.failure.reason,
+                message=_cut(run.failure.message),
+            )
             for run in progress.failures[:_LISTED]
             if run.failure
         ],
         gpu_seconds=round(gpu_seconds),
         warnings=[_cut(FROM_CALIBRATION + warning) for warning in progress.warnings[: _LISTED - 1]],
-        conditions=_conditions(portfolio, verdicts, seen.now),
+        conditions=_conditions(portfolio, states, seen.now),
     )
     status = _with_releases(status, before, lineup.standing, hold, bool(rollout.waiting))
     if outcome and lineup.serving and lineup.serving.number != lineup.current:
@@ -105,15 +123,15 @@ def describe(
 def blocked(portfolio: Object, problem: Problem, now: float, seen: Snapshot | None = None) -> Status:
     """The last status, with why nothing newer can be said. What was Ready stays so, unless its spec has changed."""
     previous, generation = status_of(portfolio), portfolio["metadata"]["generation"]
-    verdicts = {"Stalled": _Verdict(True, *problem)}
+    states = {"Stalled": _State(True, *problem)}
     update: Object = {"reason": problem.reason, "message": _cut(problem.message), "observed_generation": generation}
     if seen:
-        verdicts["Available"] = _available(seen)
+        states["Available"] = _available(seen)
     ready = next((condition for condition in previous.conditions if condition.type == "Ready"), None)
     if seen or not ready or ready.observed_generation != generation:
-        verdicts["Ready"] = _Verdict(False, *problem)
+        states["Ready"] = _State(False, *problem)
         update["phase"] = "Invalid" if problem.reason == "InvalidSpec" else "Failed"
-    return previous.model_copy(update={**update, "conditions": _conditions(portfolio, verdicts, now)})
+    return previous.model_copy(update={**update, "conditions": _conditions(portfolio, states, now)})
 
 
 def _phase(seen: Snapshot, spec: PortfolioSpec, progress: Progress, rollout: ServingRollout) -> tuple[Phase, str]:
@@ -176,23 +194,35 @@ def _unreachable_router(seen: Snapshot) -> Problem | None:
     return Problem("RouterUnreachable", f"Pod {silent[0].name} is ready, but does not answer the operator; {fix}")
 
 
-def _available(seen: Snapshot) -> _Verdict:
+def _available(seen: Snapshot) -> _State:
     if is_available(seen):
-        return _Verdict(True, "Answering", "The router answers for every policy that it routes to")
+        return _State(True, "Answering", "The router answers for every policy that it routes to")
     if not seen.routes:
-        return _Verdict(False, "NotDeployed")
-    return _Verdict(False, "NotAnswering", "The router, or a policy that it routes to, does not answer")
+        return _State(False, "NotDeployed")
+    return _State(False, "NotAnswering", "The router, or a policy that it routes to, does not answer")
 
 
-def _degraded(progress: Progress) -> _Verdict:
+def _verdict(progress: Progress) -> Verdict | None:
+    if not (verdict := progress.verdict):
+        return None
+    return Verdict(
+        advice=_cut(verdict.opening),
+        ready=verdict.is_ready,
+        gains=[_cut(str(gain)) for gain in verdict.gains],
+        how_sure=verdict.certainty,
+        next_step=_cut(str(verdict.next_step)),
+    )
+
+
+def _degraded(spec: PortfolioSpec, progress: Progress) -> _State:
     if progress.failures and (failure := progress.failures[0].failure):
-        first = f"{progress.failures[0].id}: {failure.reason}: {failure.message}"
-        return _Verdict(
+        first = f"{progress.failures[0].label(spec.objective_names)}: {failure.reason}: {failure.message}"
+        return _State(
             True, "RunsFailed", f"Runs that failed permanently: {len(progress.failures)}. The first is {first}"
         )
     if collapsed := [policy for policy in (progress.outcome.portfolio if progress.outcome else []) if policy.collapse]:
-        return _Verdict(True, "SurvivorCollapsed", "; ".join(f"{p.id}: {p.collapse}" for p in collapsed))
-    return _Verdict(False, "NoProblem")
+        return _State(True, "SurvivorCollapsed", "; ".join(f"{p.label} ({p.id}): {p.collapse}" for p in collapsed))
+    return _State(False, "NoProblem")
 
 
 def _counts(seen: Snapshot, progress: Progress) -> RunCounts:
@@ -276,17 +306,17 @@ def _with_outcome(status: Status, outcome: Outcome, rollout: ServingRollout, see
     return status.model_copy(update=update)
 
 
-def _conditions(portfolio: Object, verdicts: dict[str, _Verdict], now: float) -> list[Condition]:
-    """Those without a verdict stay as they were, with the generation that they were about."""
+def _conditions(portfolio: Object, states: dict[str, _State], now: float) -> list[Condition]:
+    """Those without a state stay as they were, with the generation that they were about."""
     conditions = {condition.type: condition for condition in status_of(portfolio).conditions}
-    for name, verdict in verdicts.items():
+    for name, state in states.items():
         before = conditions.get(name)
-        unchanged = before if before and before.status == str(verdict.holds) else None
+        unchanged = before if before and before.status == str(state.holds) else None
         conditions[name] = Condition(
             type=name,
-            status="True" if verdict.holds else "False",
-            reason=verdict.reason,
-            message=_cut(verdict.message),
+            status="True" if state.holds else "False",
+            reason=state.reason,
+            message=_cut(state.message),
             observed_generation=portfolio["metadata"]["generation"],
             last_transition_time=unchanged.last_transition_time if unchanged else timestamp(now),
         )
