@@ -79,7 +79,10 @@ def serving_notes(spec: PortfolioSpec, read: ReadConfig) -> list[str]:
             adapters[model.name] = read(model, "adapter_config.json")
     for name, adapter in adapters.items():
         if adapter is not None and (reason := why_merged(config, adapter)):
-            notes.append(f"{reason}, so {name} is merged into the base model, and served by a vLLM of its own")
+            notes.append(
+                f"{reason}, so {name} is merged into the base model, and served by a vLLM of its own; "
+                "allow a GPU for each such survivor, or keep fewer with selection.maxPolicies"
+            )
     return notes
 
 

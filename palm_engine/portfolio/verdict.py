@@ -108,7 +108,7 @@ def advantage(facts: Facts, over: str, gain: Gain | None, changes: list[Change],
     else:
         parts = [
             f"{names[each.objective]} {'goes ' * (place == 0)}{from_to(each.before, each.after)}"
-            for place, each in enumerate(ranked)
+            for place, each in enumerate(changes)
         ]
     sentences = [f"A survivor's answer wins {wins.won:.0%} of the time and loses {wins.lost:.0%}."] if wins else []
     sentences += [f"For callers who put it first, {listed(parts)}."] if parts else []
@@ -121,9 +121,9 @@ def _finding(gain: Gain) -> str:
         return "better for every preference"
     if gain.is_shown:
         better = "better on average" if gain.average.low > 0 else "better for some preferences"
-        return f"{better}, but worse for some" if gain.worst.high < 0 else f"{better}, and clearly worse for none"
+        return f"{better}, but worse for some" if gain.worst.high < 0 else f"{better}, with no preference clearly worse"
     if gain.worst.high < 0:
-        return "worse for some preferences, and clearly better for none"
+        return "worse for some preferences, with none clearly better"
     return "no gain that stands out from the noise"
 
 
@@ -244,9 +244,11 @@ def _gains(facts: Facts) -> Iterator[Advantage]:
         return advantage(facts, name, gain, changes_over(facts, references), wins)
 
     if facts.base:
-        name = f"the base model ({shortened([facts.base_name], _NAME_LENGTH)[0]})" if facts.base_name else ""
+        name = facts.base_name or ""
+        # A long hub id or path goes by its last part.
+        name = name if len(name) <= _NAME_LENGTH else name.rstrip("/").rpartition("/")[2]
         gain, wins = (known.over_base, known.wins_over_base) if known else (None, None)
-        yield over(name or "the base model", [facts.base], gain, wins)
+        yield over("the base model" + f" ({shortened([name], _NAME_LENGTH)[0]})" * bool(name), [facts.base], gain, wins)
     if rivals := facts.untrained_rivals:
         gain, wins = (known.over_untrained, known.wins_over_untrained) if known else (None, None)
         yield over("your untrained policies", [*rivals, *filter(None, [facts.base])], gain, wins)

@@ -97,8 +97,8 @@ def test_a_run_prints_the_portfolio_and_is_never_paid_for_twice(folder):
     folder.edit(jobs={"parallelism": 2})
     folder.run("--details")
     first = folder.out
-    assert first.startswith("Serve 3 of 5 policies: ")
-    assert (f"palm serve {folder.manifest}" in first, "Warning" in first + folder.err) == (True, False)
+    # This worker stores no scores for each prompt.
+    assert first.startswith("It is too early to choose. The best choice so far is 3 of 5 policies: ")
     assert "] 67% a + 33% b: a " in folder.err
     # At 22.5 degrees the survivors give cos 22.5°, and the policy for (2, 1) gives cos 4.07°.
     assert "Pool gap       0.074" in first
@@ -113,7 +113,7 @@ def test_a_run_prints_the_portfolio_and_is_never_paid_for_twice(folder):
     (folder.path / ".palm/portfolios/demo/ledger.json").unlink()
     folder.run("-o", "json")
     assert len(json.loads(folder.out)["survivors"]) == 1
-    assert json.loads(folder.out)["verdict"]["next_step"]["setting"] == f"palm compare {folder.manifest} 1 2"
+    assert "1 of 5 policies" in json.loads(folder.out)["verdict"]["scope"]
     assert len(folder.performed) == 6
 
     (folder.path / "prompts.txt").write_text("".join(f"Other {number}?\n" for number in range(12)))

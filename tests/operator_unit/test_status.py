@@ -86,11 +86,11 @@ def test_the_bound_and_the_gains_are_in_the_status_and_the_metrics():
 
 
 def test_the_status_has_the_verdict_on_the_whole_pool():
-    spec, identity = spec_with(selection={"maxPolicies": 2}), Identity(name="demo", namespace="n")
+    spec, identity = spec_with(selection={"maxPolicies": 1}), Identity(name="demo", namespace="n")
     ledger = ledger_before(spec)
     progress, _ = answer(PlanRequest(spec, shards.encode(ledger), {}, False, "", identity=identity))
     verdict = status_for(progress).verdict
-    assert (verdict.advice.startswith("Serve 2 of 3 policies: "), verdict.ready) == (True, True)
+    assert (verdict.advice.startswith("Serve 1 of 3 policies: balanced."), verdict.ready) == (True, True)
     assert verdict.gains[0].startswith("Over the base model (org/model): better for every preference.")
     assert verdict.next_step == "Send requests to the address in status.endpoint"
     assert status_for(TRAINING).verdict is None

@@ -34,7 +34,9 @@ def served_models(team):
 
 def test_a_worse_release_is_held_until_it_is_named_and_a_better_one_takes_over(team, server):
     team.edit(GOOD)
-    assert "This is release 1." in team.palm("run")
+    said = team.palm("run")
+    assert "Serve 2 of 2 policies: wordy and numeric. This is release 1." in said
+    assert f"Start the endpoint: palm serve {team.manifest}" in said
     team.palm("run")
     assert team.states() == {1: "serving"}
     first = (team.path / ".palm/releases/_default/demo/1/release.json").read_bytes()

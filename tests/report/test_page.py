@@ -2,11 +2,14 @@
 
 import csv
 import re
+from dataclasses import replace
 
 import numpy as np
 import pytest
 
 from palm_engine.cli import main
+from palm_engine.portfolio.verdict import verdict_on
+from palm_engine.records.verdict import Step
 from palm_engine.report import write_report
 from palm_engine.runtime.project import Project
 from palm_engine.store import Store
@@ -104,6 +107,21 @@ def test_a_local_run(tmp_path, visit, objectives, pair_charts):
     for policy in outcome.portfolio:
         cards = page.locator("article", has=page.locator("h3", has_text=re.compile(f"{policy.name}$"))).locator(".text")
         assert cards.all_inner_texts() == [f"{policy.task} answers {prompt}" for prompt in PROMPTS]
+
+
+def test_the_longest_verdict_leaves_room_for_the_front(tmp_path, visit):
+    """A held release, with the team's own policies beside the base model."""
+    outcome = finish(make_spec(search=FIVE, policies=[{"name": "told", "system": "Be brief."}])).outcome
+    verdict = verdict_on(
+        outcome, Step("To serve it all the same, set serving.release: 2. First:", "palm compare p.yaml")
+    )
+    headline = "Release 2 is held, and release 1 goes on serving."
+    scope = f"On 200 prompts, the preference a=1 is clearly worse off: a goes from 0.93 to 0.16. {verdict.headline}"
+    gains = [*verdict.gains, replace(verdict.gains[0], over="release 1")]
+    write_report(
+        tmp_path / "r.html", "demo", outcome, None, replace(verdict, headline=headline, scope=scope, gains=gains)
+    )
+    assert visit(tmp_path / "r.html").locator("#verdict .gain").count() == 3
 
 
 def test_prompts_answers_and_warnings_stay_text(tmp_path, visit):

@@ -3,7 +3,7 @@ import re
 import numpy as np
 import pytest
 
-from palm_engine.cli import main, report
+from palm_engine.cli import cluster, main
 from palm_engine.portfolio.usage import shares
 from palm_engine.records.ledger import Ledger
 from palm_engine.records.reports import Response, Responses, Sample
@@ -84,9 +84,9 @@ def test_a_table_gives_the_same_page_each_time_with_the_gap_that_prune_finds(tmp
 def test_a_clusters_portfolio(tmp_path, monkeypatch, capsys):
     spec, page = make_spec(search=FIVE, selection={"maxPolicies": 2}), tmp_path / "page.html"
     planned = finish(spec, Store(tmp_path), refresh="again")
-    portfolio = {"metadata": {"annotations": {"palm.dev/refresh": "again"}}}
+    portfolio = {"metadata": {"name": "done", "namespace": "team", "annotations": {"palm.dev/refresh": "again"}}}
     ledgers = {("done", "team", None): planned.ledger, ("new", None, None): Ledger()}
-    monkeypatch.setattr(report, "read_portfolio", lambda *where: (portfolio, spec, ledgers[where]))
+    monkeypatch.setattr(cluster, "read_portfolio", lambda *where: (portfolio, spec, ledgers[where]))
     assert main(["report", "portfolio/done", "-n", "team", "--store", str(tmp_path), "-o", str(page)]) == 0
     html = page.read_text(encoding="utf-8")
     assert all(f"{policy.task} answers {PROMPTS[2]}" in html for policy in planned.outcome.portfolio)

@@ -1917,6 +1917,33 @@ spec:
             type: object
             description: What the operator is doing, and what it has found. `palm status` adds every run's rewards.
             properties:
+              verdict:
+                type: object
+                description: What `palm status` and the report start with. It is about the newest selection, which may be
+                  held.
+                properties:
+                  advice:
+                    type: string
+                    description: What to serve.
+                  ready:
+                    type: boolean
+                    description: Whether that is this selection.
+                  gains:
+                    items:
+                      type: string
+                    type: array
+                    description: What it gains over the base model, the untrained policies and the release before it.
+                  howSure:
+                    type: string
+                    description: What holds on new prompts.
+                  nextStep:
+                    type: string
+                    description: With its command or field.
+                required:
+                - advice
+                - ready
+                - howSure
+                - nextStep
               phase:
                 enum:
                 - Invalid
@@ -2011,6 +2038,9 @@ spec:
                     id:
                       type: string
                       description: The policy that it was to make, or the step before the runs that failed.
+                    label:
+                      type: string
+                      description: What people read for it, such as `67% brevity + 33% detail`, with its id.
                     weight:
                       items:
                         type: number
@@ -2080,7 +2110,7 @@ spec:
                   deltaBound:
                     type: number
                     description: 'The gap bound: with `confidence`, no preference loses more than this on new prompts, additively,
-                      against the best policy of the pool. A warning says why it is missing.'
+                      against the best policy of the pool. The verdict says why it is missing.'
                   confidence:
                     type: number
                     description: 0.95, over the choice of prompts and the sampling of answers.
@@ -2116,7 +2146,7 @@ spec:
                   certifiedIsEstimate:
                     type: boolean
                     description: True if the runs cannot have found their optimum, so that the certified gap is only an estimate.
-                      The warnings say why.
+                      `palm status --details` says why.
                   contradiction:
                     type: number
                     description: The most by which another policy beats a run at that run's own weight. The certified gap
@@ -4280,6 +4310,33 @@ spec:
             type: object
             description: What the operator is doing, and what it has found. `palm status` adds every run's rewards.
             properties:
+              verdict:
+                type: object
+                description: What `palm status` and the report start with. It is about the newest selection, which may be
+                  held.
+                properties:
+                  advice:
+                    type: string
+                    description: What to serve.
+                  ready:
+                    type: boolean
+                    description: Whether that is this selection.
+                  gains:
+                    items:
+                      type: string
+                    type: array
+                    description: What it gains over the base model, the untrained policies and the release before it.
+                  howSure:
+                    type: string
+                    description: What holds on new prompts.
+                  nextStep:
+                    type: string
+                    description: With its command or field.
+                required:
+                - advice
+                - ready
+                - howSure
+                - nextStep
               phase:
                 enum:
                 - Invalid
@@ -4374,6 +4431,9 @@ spec:
                     id:
                       type: string
                       description: The policy that it was to make, or the step before the runs that failed.
+                    label:
+                      type: string
+                      description: What people read for it, such as `67% brevity + 33% detail`, with its id.
                     weight:
                       items:
                         type: number
@@ -4443,7 +4503,7 @@ spec:
                   deltaBound:
                     type: number
                     description: 'The gap bound: with `confidence`, no preference loses more than this on new prompts, additively,
-                      against the best policy of the pool. A warning says why it is missing.'
+                      against the best policy of the pool. The verdict says why it is missing.'
                   confidence:
                     type: number
                     description: 0.95, over the choice of prompts and the sampling of answers.
@@ -4479,7 +4539,7 @@ spec:
                   certifiedIsEstimate:
                     type: boolean
                     description: True if the runs cannot have found their optimum, so that the certified gap is only an estimate.
-                      The warnings say why.
+                      `palm status --details` says why.
                   contradiction:
                     type: number
                     description: The most by which another policy beats a run at that run's own weight. The certified gap
