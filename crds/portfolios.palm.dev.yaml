@@ -111,7 +111,7 @@ spec:
                           maxLength: 1024
                           minLength: 1
                           type: string
-                          description: The built-in reward's name; docs/rewards.md lists them.
+                          description: The built-in reward's name; docs/reference/rewards.md lists them.
                         options:
                           x-kubernetes-preserve-unknown-fields: true
                           type: object
@@ -2504,7 +2504,7 @@ spec:
                           maxLength: 1024
                           minLength: 1
                           type: string
-                          description: The built-in reward's name; docs/rewards.md lists them.
+                          description: The built-in reward's name; docs/reference/rewards.md lists them.
                         options:
                           x-kubernetes-preserve-unknown-fields: true
                           type: object

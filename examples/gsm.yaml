@@ -10,7 +10,7 @@ spec:
   objectives:
     - name: helpfulness
       model:
-        # 16 GB on each GPU that trains; docs/reward-services.md shows how one copy can serve every run.
+        # 16 GB on each GPU that trains; docs/reference/reward-services.md shows how one copy can serve every run.
         name: Skywork/Skywork-Reward-Llama-3.1-8B
     - name: brevity
       builtin:

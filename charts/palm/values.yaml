@@ -14,7 +14,7 @@ images:
 namespaces: []
 
 # The requests of a Portfolio's pods, where it gives no `resources` itself. They reach new pods and restart none.
-# Set one to null to leave it out. docs/clusters.md says where they do not apply.
+# Set one to null to leave it out. docs/reference/clusters.md says where they do not apply.
 defaultRequests:
   withGpus: {cpu: 500m, memory: 4Gi, ephemeral-storage: 8Gi}
   withoutGpus: {cpu: 100m, memory: 256Mi, ephemeral-storage: 512Mi}

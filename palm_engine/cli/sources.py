@@ -93,7 +93,7 @@ class Source:
             claim = self.portfolio.spec.storage.claim_name or "palm-store"
             raise InputError(
                 f"{self.name} keeps its policies and releases in the claim {claim}; mount or copy it here and give "
-                "--store, or run this in a pod that mounts it (docs/export.md shows how)"
+                "--store, or run this in a pod that mounts it (docs/reference/export.md shows how)"
             )
         if self.planned:
             store = Store(self.args.store or self.portfolio.spec.storage.url or "")

@@ -81,7 +81,7 @@ spec:
 
   # Small enough for a CPU. On a GPU, start by removing all of this block but `oracle`.
   training:
-    oracle: joint  # one run trains every weight (docs/joint.md); `grpo` trains a run for each
+    oracle: joint  # one run trains every weight (docs/training.md); `grpo` trains a run for each
     steps: 40
     promptsPerStep: 4
     groupSize: 4

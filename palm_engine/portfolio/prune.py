@@ -107,7 +107,7 @@ def prune(
     """Choose a small portfolio from `values`, shaped (policies, objectives) or (policies, prompts, objectives).
 
     Higher is better. With prompts, the result also bounds the gap on new ones. Prompts that belong together, such as
-    the questions on one passage, need the same label in `groups`. docs/own-results.md describes the arguments.
+    the questions on one passage, need the same label in `groups`. docs/reference/prune.md describes the arguments.
 
     >>> result = prune([[1, 0], [0.8, 0.8], [0, 1]], max_policies=1)
     >>> result.chosen, round(result.delta, 3), result.delta_bound

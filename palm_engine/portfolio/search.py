@@ -94,7 +94,7 @@ def search(
 ) -> SearchResult:
     """Find a small portfolio. `oracle(weight)` returns the value vector `g` of the policy that maximises `weight·g`.
 
-    Every argument is checked before the first call, and no weight is asked for twice. docs/own-results.md describes
+    Every argument is checked before the first call, and no weight is asked for twice. docs/reference/prune.md describes
     the arguments.
     """
     check_choice("strategy", strategy, get_args(Strategy))

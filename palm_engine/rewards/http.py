@@ -1,4 +1,4 @@
-"""Scores from an HTTP service, and what it is sent. docs/reward-services.md describes the protocol."""
+"""Scores from an HTTP service, and what it is sent. docs/reference/reward-services.md describes the protocol."""
 
 import json
 from typing import Any, Literal, Self

@@ -28,7 +28,7 @@ class BuiltinReward(Section):
     affects = Affects.EVERY_SCORE
 
     name: Text
-    """The built-in reward's name; docs/rewards.md lists them."""
+    """The built-in reward's name; docs/reference/rewards.md lists them."""
     options: Free = Field(default_factory=dict)
     """The reward's own settings."""
 

@@ -130,7 +130,7 @@ def test_only_checked_answers_need_references():
 
 
 def test_every_builtin_is_in_the_manual():
-    manual = (Path(__file__).parents[2] / "docs/rewards.md").read_text(encoding="utf-8")
+    manual = (Path(__file__).parents[2] / "docs/reference/rewards.md").read_text(encoding="utf-8")
     assert [name for name in BUILTINS if f"| `{name}` |" not in manual] == []
 
 

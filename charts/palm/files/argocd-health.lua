@@ -1,5 +1,5 @@
 -- Argo CD's health check for Portfolios. It gives the verdicts that Helm and Flux give, and also shows a suspension.
--- docs/gitops.md says where to put it.
+-- docs/reference/gitops.md says where to put it.
 local status = obj.status or {}
 
 if status.observedGeneration ~= obj.metadata.generation then
