@@ -140,8 +140,8 @@ def test_the_tutorial_leads_from_system_messages_to_a_rollback_and_a_clean_store
             reader.follow(*block)
 
     untrained, trained, updated = reader.output_of("palm run")
-    assert "Release 1 is serving." in untrained
-    assert re.search(r"^Gain .*^How sure .*^Next .*^Release 2 is held", trained, re.M | re.S)
+    assert "This is release 1." in untrained
+    assert re.search(r"^Release 2 is held.*^Gain .*Over release 1: .*^How sure .*^Next ", trained, re.M | re.S)
     assert re.search(r"^ *plain +yes ", reader.output_of("palm preview")[0], re.M)
     assert "12 of release 2's evaluation" in reader.output_of("palm compare")[0]
 
