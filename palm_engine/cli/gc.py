@@ -62,7 +62,7 @@ def run(args: argparse.Namespace) -> int:
         raise InputError(f"--unowned: {args.source} has no release yet, so it is not known what it needs; run it first")
     with undisturbed(project.store) if args.yes else nullcontext(project.store) as store:
         stored = StoredReleases(store, project.identity)
-        garbage = find_garbage(stored, kept_releases(stored, wanted, args.keep), args.unowned)
+        garbage = find_garbage(stored, kept_releases(stored, wanted, args.keep, source.routed()), args.unowned)
         log = source.portfolio.spec.serving.log
         logs = expired_log_files(store, project.identity.path, log.retention_days if log else None, time.time())
         sizes = _sizes(stored, [*garbage.items, *logs])

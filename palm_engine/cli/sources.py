@@ -21,7 +21,9 @@ from palm_engine.releases.stored import StoredReleases, identities_named
 from palm_engine.releases.verdict import Place, rival_of, verdict_on_release
 from palm_engine.runtime import finished
 from palm_engine.runtime.project import Project
+from palm_engine.serving.routes import Routes
 from palm_engine.spec import Portfolio
+from palm_engine.spec.status import Releases
 from palm_engine.spec.versions import LATEST_API_VERSION
 from palm_engine.store import Store
 
@@ -70,6 +72,7 @@ class Source:
     """Also for a manifest, if the store that it is read with is a cluster's."""
     planned: Plan | None = None
     """The operator's plan, for `portfolio/NAME`."""
+    status: Releases | None = None
 
     @classmethod
     def open(cls, args: argparse.Namespace) -> Self:
@@ -82,7 +85,8 @@ class Source:
         found, spec, ledger = cluster.read_portfolio(name, args.namespace, args.context)
         document = {"apiVersion": LATEST_API_VERSION, "kind": "Portfolio", "metadata": {"name": name}, "spec": spec}
         planned = cluster.plan_of(found, spec, ledger)
-        return cls(args.source, Portfolio.model_validate(document), args, cluster.identity_of(found), planned)
+        status = Releases.model_validate(found.get("status", {}).get("releases", {}))
+        return cls(args.source, Portfolio.model_validate(document), args, cluster.identity_of(found), planned, status)
 
     @property
     def has_store(self) -> bool:
@@ -111,7 +115,7 @@ class Source:
 
     def catalog(self) -> Catalog:
         """On one machine, what serves follows the manifest as it is now. On a cluster, the operator says."""
-        if self.planned and not self.args.store:
+        if self.planned and not self.has_store:
             return self.planned.ledger.catalog or Catalog()
         stored = self.releases()
         listing, standing = [release.summary for release in stored.all()], stored.standing()
@@ -119,6 +123,15 @@ class Source:
             numbers = [release.number for release in listing]
             standing = standing_after(standing, Wanted.of(self.portfolio.spec.serving), numbers)
         return Catalog(listing=listing, standing=standing)
+
+    def routed(self) -> set[int]:
+        """Those that get the requests now. A promoted release does only once its servers are up."""
+        if self.status:
+            return set(filter(None, (self.status.serving, self.status.canary)))
+        files = [] if self.on_cluster else self.project().folder.glob("serve-*/routes.json")
+        found = [Routes.parse(file.read_bytes(), str(file)) for file in files]
+        found += [routes.canary.routes for routes in found if routes.canary]
+        return {routes.release for routes in found if routes.release}
 
     def release(self, number: int | None, needs_parameters: bool) -> Served:
         """By default the one that serves. It has its whole pool."""
@@ -128,7 +141,7 @@ class Source:
                 return lineup.selection
             if lineup.selection and not (number or lineup.standing.serving):
                 return lineup.selection
-            if number and number not in (known := self.catalog().numbers):
+            if number and number not in (known := (self.planned.ledger.catalog or Catalog()).numbers):
                 raise InputError(unknown(number, known))
             if not (number := number or lineup.standing.serving):
                 raise InputError(f"{self.name} has no portfolio yet; see: palm status {self.portfolio.metadata.name}")
@@ -149,7 +162,7 @@ class Source:
 
     def say_which(self, served: Served) -> None:
         """Where there is a choice."""
-        if served.number and len(self.catalog().numbers) > 1:
+        if served.number and (self.planned.lineup.standing if self.planned else self.releases().standing()).newest > 1:
             print(f"This is release {served.number}; --release names another.", file=sys.stderr)
 
     def _of_the_manifest(self, needs_parameters: bool) -> Served:

@@ -48,7 +48,7 @@ def _plan_selection(spec: PortfolioSpec, ledger: Ledger, refresh: str) -> Plan:
     if spec.serving.quiz and spec.serving.enabled and planned.outcome:
         quiz = PrepareQuiz.of(planned.outcome, sources, runs.recipes.names.calibration)
         planned = _with_quiz(planned, planned.outcome, quiz)
-    if inventory:
+    if inventory and ledger.has_recorded_needs:
         return planned
     task = TakeInventory(
         id=inventory_id,
@@ -59,10 +59,10 @@ def _plan_selection(spec: PortfolioSpec, ledger: Ledger, refresh: str) -> Plan:
         doubts=ledger.is_unchecked or ledger.inventory is not None,
     )
     # After an edit, the ledger may hold results of an earlier manifest that `palm gc` has removed since.
-    if ledger.inventory or any(not due.needs.is_light for due in planned.due):
+    if not inventory and (ledger.inventory or any(not due.needs.is_light for due in planned.due)):
         return _preparing(spec, ledger, task, "Looking for finished work in the store")
     # The task also tells the store an adaptive search's weights, which may be in the ledger alone.
-    if (spec.is_adaptive or ledger.is_unchecked) and task.id not in ledger.reports:
+    if (inventory or spec.is_adaptive or ledger.is_unchecked) and task.id not in ledger.reports:
         return replace(planned, due=[*planned.due, task])
     return planned
 

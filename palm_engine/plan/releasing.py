@@ -52,7 +52,7 @@ def with_releases(spec: PortfolioSpec, planned: Plan, identity: Identity, publis
             comparing = plan_comparison(identity, old, current, ledger)
             review = None if comparing.due else _review(old, current, comparing)
             standing = standing_after(catalog.standing, wanted, catalog.numbers, review, catalog.damaged)
-        problem = _problem(wanted, catalog, may_be_next=publishes and current is None)
+        problem = _problem(wanted, catalog, may_be_next=current is None)
 
     # A mistake in what the manifest names is found before anything is published.
     is_finished = publishes and not current and not planned.due and (is_checked or not wanted.named)

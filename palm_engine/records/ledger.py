@@ -53,6 +53,8 @@ class Ledger(Record):
     """How that differs from the settings before it."""
     estimate: str = ""
     """What was left to do then, in words."""
+    has_recorded_needs: bool = False
+    """An earlier release's inventory did not tell the store what the work needs."""
     catalog: Catalog | None = None
     """The latest, without its releases, which are entered below."""
     releases: list[Release] = []
@@ -93,6 +95,7 @@ class Ledger(Record):
                     "policies": list(dict.fromkeys([*(p for p in self.policies if p not in gone), *report.policies])),
                     "inventory": report.model_copy(update={"results": {}, "policies": [], "absent": []}),
                     "is_unchecked": False,
+                    "has_recorded_needs": True,
                 }
             case Measurement() if ledger.inventory and (policy := policy_of(task_id)) in ledger.inventory.lost:
                 # Only a worker of the first release answers a run with a result, and it trusts the one that is stored.

@@ -10,6 +10,7 @@ from palm_engine.policies.released import ReleasedHosted
 from palm_engine.records.outcome import Policy
 from palm_engine.records.release import Release
 from palm_engine.records.reports import policy_of
+from palm_engine.releases.served import Served
 from palm_engine.spec import PortfolioSpec, parse_spec
 from palm_engine.spec.endpoints import Endpoint
 
@@ -41,7 +42,7 @@ def answers_for(old: Release, new: Release, results: Container[str] = ()) -> lis
         asked = digest(new.names.calibration, new.sources.evaluation_prompts, old.names.evaluation, count)
         return Answering(f"{name}-{asked[:8]}", _recipe(name, policy, old, old_spec))
 
-    return list(map(answering, old.outcome.portfolio))
+    return list(map(answering, Served.of(old, new_spec).outcome.portfolio))
 
 
 def prompt_count(release: Release) -> int | None:

@@ -1,7 +1,8 @@
 """Finds and removes what a Portfolio made and nobody needs any more. store/needs.py says why that is safe."""
 
 import json
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+import re
+from collections.abc import Callable, Container, Iterable, Iterator, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from dataclasses import dataclass
@@ -22,6 +23,7 @@ from palm_engine.store.store import REMOVABLE, complete_key, made_key
 _THREADS = 16
 # The lease is checked again after this many removals.
 _AT_ONCE = 50
+_HASHED_NAME = re.compile(r"[a-z-]+/[a-z]?[0-9a-f]{12,}(-[0-9a-f]{8})?(\.json)?")
 
 _Asked = TypeVar("_Asked")
 _Found = TypeVar("_Found")
@@ -56,13 +58,13 @@ def unneeded(
     return [item for item in items if item not in needed]
 
 
-def kept_releases(stored: StoredReleases, wanted: Wanted, keep: int | None) -> list[int]:
+def kept_releases(stored: StoredReleases, wanted: Wanted, keep: int | None, routed: Container[int]) -> list[int]:
     """The newest always stays, as the next plan would publish it again. Without `keep`, all do."""
     numbers, before = stored.numbers(), stored.standing()
     standings = (before, standing_after(before, wanted, numbers))
     serving = {*wanted.named.values(), *(number for each in standings for number in (each.serving, each.canary))}
     newest = numbers if keep is None else numbers[-max(keep, 1) :]
-    return [number for number in numbers if number in serving or number in newest]
+    return [number for number in numbers if number in serving or number in newest or number in routed]
 
 
 def find_garbage(stored: StoredReleases, kept: list[int], takes_unowned: bool = False) -> Garbage:
@@ -78,10 +80,12 @@ def find_garbage(stored: StoredReleases, kept: list[int], takes_unowned: bool = 
 
     ours = _made_by(store, stored.identity.path)
     others = (_made_by(store, owner) for owner in _paths(store, "owners") if owner != stored.identity.path)
-    unowned = set(spare).difference(ours, *others)
+    # On a cluster, users' own files lie in the store's folders too.
+    unowned = {item for item in set(spare).difference(ours, *others) if _HASHED_NAME.fullmatch(item)}
     # A run that is just starting has its folder a moment before its recipe, which says whose set-up it has.
     starting = {item for item in ours if item.startswith("policies/p") and item.partition("/")[2] not in setups}
-    going = (ours - starting) | (unowned if takes_unowned else set())
+    has_recorded = any(store.exists(needs_key(stored.identity.path, use)) for use in ("work", "preview"))
+    going = (ours - starting if has_recorded else set()) | (unowned if takes_unowned else set())
     gone = unneeded(ours.difference(present), needs, {}, store.exists)
     return Garbage(kept, given_up, [item for item in spare if item in going], gone, len(unowned - going))
 

@@ -1,5 +1,6 @@
 """The items of the store that a Portfolio's work, or a release, needs."""
 
+import re
 from collections.abc import Iterable
 
 from palm_engine.core.digests import digest
@@ -8,6 +9,8 @@ from palm_engine.records.release import Release
 from palm_engine.records.reports import Names, Sources, policy_of
 from palm_engine.spec import PortfolioSpec, parse_spec
 from palm_engine.store.needs import Needed
+
+_IN_THE_STORE = re.compile(r"\b(?:policies|starting-models)/[0-9a-z]+")
 
 
 def needs_of(
@@ -18,6 +21,9 @@ def needs_of(
     items += [f"samples/{names.calibration}", *filter(None, [sources.model.stored])]
     items += [f"answers/{digest(each.endpoint.identity(), each.system)}" for each in spec.policies if each.endpoint]
     items += [f"policies/{policy}" for policy in policies]
+    # The manifest may give an earlier survivor as a model, by its folder in the store.
+    models = [spec.base_model, *(each.model for each in spec.policies), *(each.expert for each in spec.objectives)]
+    items += [item for model in models if model for item in _IN_THE_STORE.findall(model.name)]
     evaluations = {result.partition("-")[2] for result in results}
     return Needed(items=sorted(set(items)), setup=names.setup, evaluations=sorted(evaluations))
 

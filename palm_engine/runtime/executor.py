@@ -26,6 +26,7 @@ from palm_engine.records.release import Release
 from palm_engine.records.reports import Deferral, Failure, Measurement
 from palm_engine.releases.answering import answers_for
 from palm_engine.releases.served import Lineup, spec_of
+from palm_engine.releases.stored import identities_named
 from palm_engine.runtime.project import Project
 from palm_engine.runtime.slots import share_out
 from palm_engine.runtime.worker_process import Advanced, Reported, Worker, stop_workers
@@ -53,6 +54,9 @@ def execute(project: Project, display: Display, refresh: bool = False, worker: S
     """The last plan, which has the outcome or the failures. Whatever failed in an earlier call is tried again."""
     with _locked(project, display) as lock:
         ledger = project.adopted(project.read_ledger().without_failures())
+        if (others := identities_named(project.store, project.name)) and project.identity not in others:
+            theirs = ", ".join(each.path for each in others)
+            display.note(f"Note: this starts releases of its own, which are not compared with those of {theirs}.")
         if refresh:
             ledger = ledger.model_copy(update={"refresh": uuid.uuid4().hex})
         planned = _replan(project, project.pinned(ledger))

@@ -192,6 +192,8 @@ class Supervisor:
         finally:
             # Nothing is left to answer, and vLLM has nothing to save.
             stop(_children(self._serving + self._starting), 0)
+            # `palm gc` keeps the releases that are routed to.
+            (self.folder / "routes.json").unlink(missing_ok=True)
 
     def _go_back(self) -> None:
         """To the routes that were in force, if any. Their servers still run, unless they had to make room."""

@@ -11,7 +11,7 @@ from palm_engine.serving.routes import RouterReport, Routes, file_digest
 from palm_operator.kube import objects
 from palm_operator.kube.actions import Apply, Copy, Delete
 from palm_operator.kube.snapshot import Deployment
-from palm_operator.serving.rollout import DRAIN_LIMIT_SECONDS, serving_actions
+from palm_operator.serving.rollout import DRAIN_LIMIT_SECONDS, beside_what_is_routed, serving_actions
 from tests.operator_unit.scenes import (
     NOW,
     SETTINGS,
@@ -290,3 +290,14 @@ def test_a_survivor_of_both_releases_keeps_its_id_only_where_it_has_one_server(m
     routes = deployed.routes("demo", endpoints)
     assert (len(deployed.servers), len(routes.all_policies)) == (servers, ids)
     assert [route.name for route in routes.canary.routes.policies] == [each.name for each in outcome_of(3).portfolio]
+
+
+@pytest.mark.parametrize(
+    ("serving", "size", "is_held"),
+    [({}, 3, False), ({"promotion": "if-not-worse"}, 3, True), ({"promotion": "manual"}, 1, False),
+     ({"promotion": "if-not-worse", "release": 1}, 3, False)],
+)  # fmt: skip
+def test_routes_that_are_no_release_are_not_replaced_uncompared(stage, serving, size, is_held):
+    spec, seen = spec_with(serving=serving), scene(*stage.children.values())
+    lineup = beside_what_is_routed(lineup_of(spec, outcome_of(size)), seen, spec)
+    assert (lineup.serving is None, lineup.problem is not None) == (is_held, is_held)

@@ -103,6 +103,11 @@ def test_an_unknown_release_is_named_and_changes_nothing(team):
     assert "there is no release 3" in team.palm("report", "--release", 3, "--output", team.path / "r.html", code=2)
     assert team.states() == {1: "serving"}
 
+    # One edit may start a release and name it.
+    team.edit(BETTER, "June", canary={"release": 2, "percent": 5})
+    assert served_models(team) == set(GOOD)
+    assert team.states() == {1: "serving"}
+
 
 def test_a_comparison_that_fails_holds_the_release_and_the_next_run_tries_again(team, server):
     team.edit(GOOD)

@@ -10,9 +10,11 @@ import pytest
 from palm_engine.cli import main
 from palm_engine.inputs.prompts.stored import prompts_key
 from palm_engine.plan import plan
+from palm_engine.policies.names import names_of
 from palm_engine.records.ledger import Ledger
 from palm_engine.records.release import Identity
 from palm_engine.records.reports import Failure
+from palm_engine.releases.needs import needs_of
 from palm_engine.runtime.performing import report_on
 from palm_engine.runtime.project import Project
 from palm_engine.store import Store, model_key, responses_key, result_key
@@ -20,7 +22,10 @@ from palm_engine.store.needs import Needed, needs_key, record_needs, undisturbed
 from palm_engine.store.workspace import Workspace
 from palm_engine.tasks import Make, PinSources
 from tests.local.scored_worker import perform
-from tests.manifests import spec_document, write_manifest
+from tests.manifests import make_spec, spec_document, write_manifest
+from tests.plans import pins
+
+OLD = "0123456789ab"
 
 
 class Killed(BaseException):
@@ -111,8 +116,8 @@ def killed_after(removals, monkeypatch):
 def test_nothing_that_is_needed_goes_and_in_the_end_nothing_else_stays(root, seed, monkeypatch, capsys):
     chance, store = random.Random(seed), Store(root / ".palm")
     portfolios = [OnACluster(root, namespace) for namespace in ("one", "two")]
-    strangers = ["results/pold-1/result.json", "policies/pold/model/COMPLETE", "prompts/old.json"]
-    for key in strangers:
+    strangers = [result_key(f"p{OLD}-0123abcd"), f"policies/p{OLD}/model/COMPLETE", prompts_key(OLD)]
+    for key in (*strangers, "samples/mine.jsonl"):
         store.write_bytes(key, b"{}")
 
     for _ in range(45):
@@ -147,6 +152,7 @@ def test_nothing_that_is_needed_goes_and_in_the_end_nothing_else_stays(root, see
     assert "3 items stay, as an earlier version made them" in capsys.readouterr().out
     portfolios[0].gc("--unowned", "--yes")
     assert not any(map(store.exists, strangers))
+    assert store.exists("samples/mine.jsonl")
     portfolios[1].check()
 
 
@@ -174,6 +180,24 @@ def test_it_leaves_what_another_made_and_the_run_that_a_longer_one_resumes_from(
     assert listed() == set()
     ours.finish()
     assert listed() == shorter
+
+
+def test_work_that_an_earlier_operator_began_is_recorded_and_safe_until_then(root):
+    portfolio = OnACluster(root, "one")
+    while len(portfolio.made) < 1:
+        portfolio.step()
+    store = portfolio.project.store
+    store.remove("owners/one/demo/needs")
+    portfolio.ledger = portfolio.ledger.model_copy(update={"has_recorded_needs": False})
+    portfolio.gc("--yes")
+    assert store.has_whole_folder(model_key(portfolio.made[0]))
+    portfolio.finish()
+    assert store.exists(needs_key("one/demo", "work"))
+
+
+def test_a_survivor_that_the_manifest_gives_by_its_folder_is_needed():
+    spec = make_spec(policies=[{"name": "may", "model": {"name": f".palm/policies/p{OLD}/model"}}])
+    assert f"policies/p{OLD}" in needs_of(spec, pins(spec), names_of(spec, pins(spec))).items
 
 
 def test_a_new_need_waits_for_a_removal_that_is_under_way(tmp_path):

@@ -29,7 +29,7 @@ from palm_operator.kube.metadata import metadata_actions
 from palm_operator.kube.objects import REFRESH, RETRY, Key, Kind, Object, Owner, Problem
 from palm_operator.kube.snapshot import Job, Snapshot
 from palm_operator.kube.tolerations import toleration_actions
-from palm_operator.serving.rollout import serving_actions
+from palm_operator.serving.rollout import beside_what_is_routed, serving_actions
 from palm_operator.serving.routers import asleep_policies
 from palm_operator.serving.scaling import scaling_actions
 from palm_operator.status import metrics
@@ -92,6 +92,7 @@ class Reconciler:
         try:
             spec = admit(portfolio)
             progress = await self._plan_and_save(portfolio, history.added_to(seen), spec, cache)
+            progress = replace(progress, lineup=beside_what_is_routed(progress.lineup, seen, spec))
             cache.history.forget(history, seen, cache.saved.head)
             is_ahead = any(task.kind in ("calibrate", "train") for task in progress.due)
             if spec.trains and progress.total > len(spec.policies) and is_ahead:

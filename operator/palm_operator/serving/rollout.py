@@ -4,12 +4,16 @@ start-first:  start the new servers -> they are available -> move the routes -> 
 stop-first:   move the routes -> every router has them -> remove the old -> their pods are gone -> start the new
 """
 
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from itertools import chain
 
+from palm_engine.core.errors import RunError
+from palm_engine.records.reports import Failure
+from palm_engine.records.standing import Standing
 from palm_engine.releases.served import Lineup
 from palm_engine.serving.lineup import Deployed
-from palm_engine.serving.routes import EndpointKey
+from palm_engine.serving.routes import EndpointKey, Routes
 from palm_engine.serving.vllm import Server
 from palm_engine.spec import PortfolioSpec
 from palm_operator.controller.settings import Settings
@@ -108,6 +112,23 @@ def serving_actions(seen: Snapshot, spec: PortfolioSpec, lineup: Lineup, setting
     endpoints |= {route.id: route.hosted.url.partition("?")[0] for route in routes.all_policies if route.hosted}
     warning = None if spec.serving.api_key_secret else routes.spending_warning("set serving.apiKeySecret")
     return ServingRollout(actions + _reloads(seen), waiting, endpoints, warning and warning[0].upper() + warning[1:])
+
+
+def beside_what_is_routed(lineup: Lineup, seen: Snapshot, spec: PortfolioSpec) -> Lineup:
+    """An earlier operator kept no manifest for what it routed, so that is no release if the spec had moved on."""
+    if spec.serving.promotion == "always" or spec.serving.release or not (lineup.serving and seen.routes):
+        return lineup
+    with suppress(RunError):
+        routes = Routes.parse(seen.routes.data.get(servers.ROUTES_KEY, ""), servers.ROUTES_KEY)
+        is_another = {route.id for route in routes.policies} != set(lineup.serving.outcome.survivors)
+        if is_another and not routes.release and len(lineup.standing.served) <= 1:
+            message = (
+                "What an earlier version of PALM deployed goes on serving, as it cannot be compared with the new "
+                f"release. To serve that, set serving.release: {lineup.standing.serving or 1}"
+            )
+            problem = Failure(reason="NotCompared", message=message, permanent=True)
+            return replace(lineup, serving=None, canary=None, standing=Standing(), problem=problem)
+    return lineup
 
 
 def answering_policies(seen: Snapshot) -> set[str]:
