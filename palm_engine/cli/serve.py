@@ -103,6 +103,9 @@ def _state(manifest: Path, project: Project) -> object:
 def _follow(supervisor: Supervisor, serving: Finished, reload: Callable[[], Finished]) -> Finished:
     try:
         latest = reload()
+        # Serving settings that come with other edits are meant for the next release, so they wait for it.
+        if not latest.lineup.selection and latest.lineup.numbers == serving.lineup.numbers:
+            raise InputError("the manifest's work is not finished; run: palm run")
         if Deployed.of(latest.lineup) != Deployed.of(serving.lineup):
             _say("The portfolio has changed.")
             _require_vllm(latest)

@@ -71,6 +71,9 @@ def with_releases(spec: PortfolioSpec, planned: Plan, identity: Identity, publis
         return _served(releases[number], spec, ledger) if number in releases else None
 
     serving, canary = served(standing.serving), served(standing.canary)
+    if catalog.asked is None:
+        # The ledger may be from a backup, and older than what is routed.
+        serving, canary = None, None
     is_the_first = ledger.catalog is not None and is_checked and not catalog.numbers
     if selection and not current and not wanted.named and (wanted.promotion == "always" or is_the_first):
         serving, canary = selection, None

@@ -63,6 +63,11 @@ class Lineup:
         return [each for each in (self.serving, self.canary) if each]
 
     @property
+    def numbers(self) -> tuple[int | None, int | None, float]:
+        """Of the release that serves and of the canary, and the canary's share."""
+        return self.serving.number if self.serving else None, self.canary.number if self.canary else None, self.percent
+
+    @property
     def current(self) -> int | None:
         """The release of the plan's outcome, once it is published."""
         return self.selection.number if self.selection else None

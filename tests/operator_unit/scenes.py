@@ -90,4 +90,5 @@ def lineup_of(spec, outcome, canary=None):
     if canary:
         first, second = Served(1, spec, pins(spec), outcome), Served(2, spec, pins(spec), canary)
         return Lineup(first, second, Standing(serving=1, canary=2, percent=10, newest=2))
-    return Lineup(outcome and Served(None, spec, pins(spec), outcome))
+    selection = outcome and Served(None, spec, pins(spec), outcome)
+    return Lineup(selection, selection=selection)

@@ -6,6 +6,7 @@ from functools import cache
 import pytest
 
 from palm_engine.records.reports import Artifact
+from palm_engine.releases.served import Lineup
 from palm_engine.serving.lineup import Deployed
 from palm_engine.serving.routes import RouterReport, Routes, file_digest
 from palm_operator.kube import objects
@@ -301,3 +302,13 @@ def test_routes_that_are_no_release_are_not_replaced_uncompared(stage, serving, 
     spec, seen = spec_with(serving=serving), scene(*stage.children.values())
     lineup = beside_what_is_routed(lineup_of(spec, outcome_of(size)), seen, spec)
     assert (lineup.serving is None, lineup.problem is not None) == (is_held, is_held)
+
+
+def test_while_the_next_release_is_made_only_a_change_of_release_touches_the_servers(stage):
+    spec = spec_with()
+    stage.step(lambda spec: lineup_of(spec, outcome_of(1), stage.corners))
+    seen, with_canary = scene(*stage.children.values()), lineup_of(spec, outcome_of(1), stage.corners)
+    alone = Lineup(with_canary.serving)
+    assert beside_what_is_routed(alone, seen, spec).serving is None
+    assert beside_what_is_routed(with_canary, seen, spec) == with_canary
+    assert beside_what_is_routed(replace(alone, selection=alone.serving), seen, spec).serving

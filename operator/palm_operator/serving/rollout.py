@@ -4,7 +4,6 @@ start-first:  start the new servers -> they are available -> move the routes -> 
 stop-first:   move the routes -> every router has them -> remove the old -> their pods are gone -> start the new
 """
 
-from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from itertools import chain
 
@@ -115,19 +114,25 @@ def serving_actions(seen: Snapshot, spec: PortfolioSpec, lineup: Lineup, setting
 
 
 def beside_what_is_routed(lineup: Lineup, seen: Snapshot, spec: PortfolioSpec) -> Lineup:
-    """An earlier operator kept no manifest for what it routed, so that is no release if the spec had moved on."""
-    if spec.serving.promotion == "always" or spec.serving.release or not (lineup.serving and seen.routes):
+    """Without a release to serve, where the routes are to stay as they are."""
+    try:
+        routes = Routes.parse(seen.routes.data.get(servers.ROUTES_KEY, "") if seen.routes else "", servers.ROUTES_KEY)
+    except RunError:
         return lineup
-    with suppress(RunError):
-        routes = Routes.parse(seen.routes.data.get(servers.ROUTES_KEY, ""), servers.ROUTES_KEY)
-        is_another = {route.id for route in routes.policies} != set(lineup.serving.outcome.survivors)
-        if is_another and not routes.release and len(lineup.standing.served) <= 1:
-            message = (
-                "What an earlier version of PALM deployed goes on serving, as it cannot be compared with the new "
-                f"release. To serve that, set serving.release: {lineup.standing.serving or 1}"
-            )
-            problem = Failure(reason="NotCompared", message=message, permanent=True)
-            return replace(lineup, serving=None, canary=None, standing=Standing(), problem=problem)
+    canary = (routes.canary.routes.release, routes.canary.percent) if routes.canary else (None, 0)
+    if not lineup.serving or (not lineup.selection and lineup.numbers == (routes.release, *canary)):
+        # Serving settings that come with other edits are meant for the next release, so they wait for it.
+        return replace(lineup, serving=None, canary=None)
+    # An earlier operator kept no manifest for what it routed, so that is no release if the spec had moved on.
+    is_another = not routes.release and {route.id for route in routes.policies} != {*lineup.serving.outcome.survivors}
+    is_chosen = spec.serving.promotion == "always" or spec.serving.release or len(lineup.standing.served) > 1
+    if is_another and not is_chosen:
+        message = (
+            "What an earlier version of PALM deployed goes on serving, as it cannot be compared with the new "
+            f"release. To serve that, set serving.release: {lineup.standing.serving or 1}"
+        )
+        problem = Failure(reason="NotCompared", message=message, permanent=True)
+        return replace(lineup, serving=None, canary=None, standing=Standing(), problem=problem)
     return lineup
 
 
