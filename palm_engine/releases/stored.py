@@ -132,7 +132,7 @@ def identities_named(store: Store, name: str) -> list[Identity]:
     return [Identity.at(path) for path in paths if store.names(f"releases/{path}")]
 
 
-def check_folders(release: Served, workspace: Workspace) -> None:
+def check_folders(release: Served, workspace: Workspace, only_present: bool = False) -> None:
     """The user's own model folders must still hold what was evaluated."""
     spec, sources = release.spec, release.sources
     if not (artifacts := [each for policy in release.outcome.portfolio if (each := policy.measurement.served)]):
@@ -143,5 +143,5 @@ def check_folders(release: Served, workspace: Workspace) -> None:
         used.add(spec.model.name)
     models = [spec.model, *(policy.model for policy in spec.policies), *(each.expert for each in spec.objectives)]
     for model, pin in zip(models, [sources.model, *sources.policies, *sources.experts], strict=True):
-        if model and pin and model.name in used:
+        if model and pin and model.name in used and (not only_present or (workspace.root / model.name).is_dir()):
             locate(workspace, model, pin)

@@ -108,9 +108,11 @@ class SyncReleases(Task):
 
 
 def _why_unfit(workspace: Workspace, stored: StoredReleases, release: Release) -> str | None:
+    # A folder's fingerprint is remembered in the store, which may be read-only.
+    here = replace(workspace, store=DraftStore(workspace.store.url))
     try:
-        # A folder's fingerprint is remembered in the store, which may be read-only.
-        check_folders(Served.of(release, workspace.spec), replace(workspace, store=DraftStore(workspace.store.url)))
+        # This runs in the operator's image, and a folder may be in vLLM's alone.
+        check_folders(Served.of(release, workspace.spec), here, only_present=True)
     except RunError as error:
         return f"release {release.number} cannot be served: {error}"
     return stored.why_damaged(release)
