@@ -63,7 +63,7 @@ def run(args: argparse.Namespace) -> int:
     else:
         _summarize(log, source, args)
     if log.unreadable:
-        warn(f"{log.unreadable:,} lines of the log cannot be read, and were left out")
+        warn(f"{log.unreadable:,} lines of the log cannot be read, and were left out; undo any edit of its files")
     return 0
 
 

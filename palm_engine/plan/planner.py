@@ -73,7 +73,8 @@ def _with_quiz(planned: Plan, outcome: Outcome, task: Task) -> Plan:
     if ledger.quiz and ledger.quiz.task == task.id:
         return replace(planned, outcome=outcome.model_copy(update={"quiz": ledger.quiz.questions}))
     if isinstance(failure := ledger.reports.get(task.id), Failure):
-        warnings = [f"There is no quiz: {failure.message}", *outcome.warnings]
+        remedy = "Retry once that is mended, or turn serving.quiz off."
+        warnings = [f"There is no quiz: {failure.message.rstrip('.')}. {remedy}", *outcome.warnings]
         return replace(planned, outcome=outcome.model_copy(update={"warnings": warnings}))
     return replace(planned, phase="Training", message="Preparing the quiz", due=[*planned.due, task], outcome=None)
 

@@ -137,7 +137,8 @@ class _Previewer:
         try:
             trial = self._bench.trial()
         except Exception as error:
-            self._warnings.append(f"There is no time or disk, as the timed steps failed: {failure_of(error).message}")
+            why, remedy = failure_of(error).message.rstrip("."), "Mend that first, as a run would fail in the same way."
+            self._warnings.append(f"There is no time or disk, as the timed steps failed: {why}. {remedy}")
             return None
         self._store.write(key, trial)
         return trial
