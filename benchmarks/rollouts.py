@@ -16,6 +16,7 @@ import subprocess
 import sys
 import tempfile
 from contextlib import suppress
+from functools import partial
 from pathlib import Path
 
 import peft
@@ -75,9 +76,9 @@ def thin_settings(root):
 
 
 def smollm2_settings(_):
-    """The quickstart's adapter and length."""
+    """A small adapter and a small step, as one core must do the arithmetic."""
     lora = {"rank": 8, "alpha": 16, "lastLayers": 8, "targetModules": ["o_proj", "down_proj"]}
-    return "HuggingFaceTB/SmolLM2-135M-Instruct", {"maxTokens": 32, "groupSize": 4, "lora": lora}
+    return "HuggingFaceTB/SmolLM2-135M-Instruct", {"maxTokens": 16, "groupSize": 2, "lora": lora}
 
 
 def cpu_seconds(process):
@@ -132,14 +133,14 @@ def times(root, settings, steps, counts):
         spec = document(model, objectives, oracle=oracle, steps=steps + 2, **training)
         return step_seconds(start(root, spec, sys.stderr), steps)
 
-    trl = seconds(lambda *given: baseline("trl", *given), 2, "grpo")
-    print(f"| Step | CPU time | Against PALM's plain step | {EARLIER} | Against that |\n|---|--:|--:|--:|--:|")
+    print("| Step | CPU time | Against PALM's plain step |\n|---|--:|--:|")
     plain = seconds(palm, 2, "grpo")
-    print(f"| Plain TRL | {trl:.1f} s | {trl / plain:.2f} | | |\n| PALM, plain | {plain:.1f} s | | | |", flush=True)
-    for count in counts:
-        joint, earlier = seconds(palm, count, "joint"), seconds(lambda *given: baseline("palm", *given), count, "joint")
-        cells = f"{joint:.1f} s | {joint / plain:.2f} | {earlier:.1f} s | {joint / earlier:.2f}"
-        print(f"| PALM, joint, {count} objectives | {cells} |", flush=True)
+    print(f"| PALM, plain | {plain:.1f} s | |", flush=True)
+    joint = [("PALM", palm), (EARLIER, partial(baseline, "palm"))]
+    rows = [(f"{name}, joint, {count} objectives", start, count, "joint") for count in counts for name, start in joint]
+    for label, *run in (*rows, ("Plain TRL", partial(baseline, "trl"), 2, "grpo")):
+        taken = seconds(*run)
+        print(f"| {label} | {taken:.1f} s | {taken / plain:.2f} |", flush=True)
 
 
 def bytes_moved(counts):

@@ -31,7 +31,7 @@ def with_palm(document, folder):
     spec, store = parse_spec(document), Store(str(folder / "store"))
     workspace = Workspace(spec, store, folder, folder, progress)
     task = Namer(spec, pin_sources(workspace, pin_task(spec, ""))).joint()
-    store.write(calibration_key(task.calibration), Calibration.raw(spec.signs))
+    store.write(calibration_key(task.calibration), Calibration.raw([1.0] * len(spec.objectives)))
     train(workspace, task, base_model(workspace, task.sources.model), Layout(), lambda: False)
 
 
