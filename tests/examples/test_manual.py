@@ -146,7 +146,7 @@ def test_the_tutorial_leads_from_system_messages_to_a_rollback_and_a_clean_store
     assert "12 of release 2's evaluation" in reader.output_of("palm compare")[0]
 
     releases = Project.open(reader.folder / "portfolio.yaml", None).releases
-    first, last = (releases.read(number).outcome for number in (1, 3))
+    first, last = (releases.whole(releases.read(number)).outcome for number in (1, 3))
     rewards = {policy.measurement.rewards[0] for policy in last.pool if policy.weight}
     assert len(rewards) == 3, "the weights learn different things"
 
