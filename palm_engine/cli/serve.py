@@ -104,7 +104,8 @@ def _follow(supervisor: Supervisor, serving: Finished, reload: Callable[[], Fini
     try:
         latest = reload()
         # Serving settings that come with other edits are meant for the next release, so they wait for it.
-        if not latest.lineup.selection and latest.lineup.numbers == serving.lineup.numbers:
+        has_its_log = latest.portfolio.spec.serving.log == serving.portfolio.spec.serving.log
+        if not latest.lineup.selection and latest.lineup.numbers == serving.lineup.numbers and has_its_log:
             raise InputError("the manifest's work is not finished; run: palm run")
         if Deployed.of(latest.lineup) != Deployed.of(serving.lineup):
             _say("The portfolio has changed.")

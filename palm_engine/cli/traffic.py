@@ -185,7 +185,10 @@ def _compared(found: Difference) -> str:
     verdict = "better than" if found.low > 0 else "worse than" if found.high < 0 else "not clearly better or worse than"
     points = f"{100 * found.difference:+.0f} points ({100 * found.low:+.0f} to {100 * found.high:+.0f})"
     period = "" if found.same_period else " They were rated at different times, so the callers may have changed too."
-    return f"Release {found.new} is rated {verdict} release {found.old}: {points}.{period}"
+    unnamed = f" {found.unnamed:,} ratings count as one caller each, which is too sure if few sent them; send `user`."
+    return (
+        f"Release {found.new} is rated {verdict} release {found.old}: {points}.{period}{unnamed * bool(found.unnamed)}"
+    )
 
 
 def _print_scores(out: Console, found: Scores) -> None:

@@ -63,19 +63,24 @@ class Facts:
             )
             for p in outcome.pool
         }
+        places = [outcome.objectives.index(floor.objective) for floor in outcome.floors]
+        floors = [Floor(at, each.value, outcome.minimized[at]) for at, each in zip(places, outcome.floors, strict=True)]
         base = next((pool[policy.id] for policy in outcome.pool if policy.origin == "base"), None)
         if outcome.base and not base:
-            base = Contender("", "the base model", outcome.base.rewards, outcome.base_scaled or ())
-        places = [outcome.objectives.index(floor.objective) for floor in outcome.floors]
+            rewards = outcome.base.rewards
+            misses = any(
+                (rewards[each.objective] - each.value) * (-1 if each.minimized else 1) < 0
+                for each in floors
+                if each.value is not None
+            )
+            base = Contender("", "the base model", rewards, outcome.base_scaled or (), misses_floor=misses)
         return cls(
             objectives=outcome.objectives,
             minimized=outcome.minimized,
             pool=list(pool.values()),
             survivors=[pool[policy] for policy in outcome.survivors],
             base=base,
-            floors=[
-                Floor(at, floor.value, outcome.minimized[at]) for at, floor in zip(places, outcome.floors, strict=True)
-            ],
+            floors=floors,
             measured_gap=outcome.pool_gap.delta,
             estimates=outcome.estimates,
             terms=MANIFEST,

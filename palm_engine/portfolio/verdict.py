@@ -130,6 +130,7 @@ def _finding(gain: Gain) -> str:
 def _on_gains(facts: Facts) -> Iterator[Problem]:
     assert facts.estimates
     gain, bought = facts.estimates.over_base, facts.estimates.over_untrained
+    untrained = [*facts.untrained_rivals, *filter(None, [facts.base])]
     longer = Step("Train for longer: raise", "training.steps")
     if gain and not gain.is_shown:
         subject = "Training" if facts.is_trained else "The portfolio"
@@ -139,7 +140,8 @@ def _on_gains(facts: Facts) -> Iterator[Problem]:
             # The base model is no way out where a floor rules it out.
             "" if facts.base and facts.base.misses_floor else "Stay with the base model for now.",
         )
-    elif bought and not bought.is_shown:
+    # Untrained policies that a floor rules out are no way out either, and the gain is over them too.
+    elif bought and not bought.is_shown and not any(each.misses_floor for each in untrained):
         is_served = not any(policy.is_trained for policy in facts.survivors)
         yield Problem(
             "Training bought nothing on these prompts: no preference is clearly better off than with your untrained "

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
+from palm_engine.portfolio.comparison import NEGLIGIBLE
 from palm_engine.portfolio.facts import Facts
 from palm_engine.portfolio.verdict import advantage, choice_of, on_floors, verdict_on
 from palm_engine.records.comparison import Comparison
@@ -105,7 +106,8 @@ def _over_release(facts: Facts, comparison: Comparison) -> Advantage:
 
     changes = list(map(change, range(len(comparison.objectives))))
     found = advantage(facts, f"release {comparison.old}", comparison.gain, changes, comparison.wins)
+    found = replace(found, detail=" ".join([found.detail, *comparison.notes]))
     # A loss can be clear, and too small to hold a release for.
-    if comparison.gain.worst.high < 0 and not comparison.is_worse:
+    if comparison.gain.worst.low >= -NEGLIGIBLE:
         return replace(found, finding=found.finding.replace("worse for some", "negligibly worse for some"))
     return found

@@ -31,7 +31,7 @@ CHECK_SECONDS = 120
 # The router limits no answer's length, and does not give every caller the same draw.
 _CALLERS_OWN = ("max_tokens", "max_completion_tokens", "n", "seed", "stream", "messages", "model")
 # They are written only where they are set, so that an upgrade leaves the routes' bytes, and so their digest, alone.
-_OPTIONAL = ("release", "canary", "log", "absent_objectives", "absent_in_profiles")
+_OPTIONAL = ("release", "canary", "log", "absent_objectives", "absent_in_profiles", "streams_usage")
 
 _Name = Annotated[str, Field(pattern=r"^[A-Za-z0-9][A-Za-z0-9_.-]*$")]
 _Preference = list[Annotated[float, Field(ge=0)]]
@@ -132,6 +132,8 @@ class Routes(Record):
     """None while the quiz is off."""
     scale_to_zero: ScaleToZero | None = None
     release: int | None = Field(default=None, ge=1)
+    streams_usage: bool = False
+    """vLLM ends every stream with its tokens, so callers expect that event."""
     canary: CanaryRoutes | None = None
     log: LogSettings | None = None
     absent_objectives: list[_Name] = Field(default_factory=list)
@@ -302,6 +304,7 @@ def routes_for(
     weighed = [objective for preference in preferences for objective in preference]
     return Routes(
         release=release,
+        streams_usage=any(each.replace("_", "-") == "--enable-force-include-usage" for each in serving.extra_args),
         log=serving.log and LogSettings(rate=serving.log.rate, retention_days=serving.log.retention_days, url=log_url),
         absent_objectives=absent(dict.fromkeys([*objectives, *weighed], 1.0)),
         absent_in_profiles={each.name: names for each in serving.profiles if (names := absent(each.preference))},

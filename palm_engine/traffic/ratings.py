@@ -8,12 +8,12 @@ import math
 from collections import defaultdict
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
-from itertools import pairwise
 from statistics import fmean
 
 from palm_engine.traffic.entries import LoggedRating
 
 _Z = 1.959964
+_FEWEST_AT_ONE_TIME = 10
 
 
 @dataclass(frozen=True)
@@ -39,6 +39,8 @@ class Difference:
     high: float
     same_period: bool
     """Otherwise the callers may have changed as well as the release."""
+    unnamed: int
+    """The ratings that count as callers of their own, though all may be one application's."""
 
 
 @dataclass(frozen=True)
@@ -46,7 +48,7 @@ class Feedback:
     releases: list[Rated]
     policies: list[Rated]
     differences: list[Difference]
-    """Of each rated release from the one before it."""
+    """Of each rated release from an earlier one."""
 
 
 def feedback_of(ratings: Iterable[LoggedRating]) -> Feedback:
@@ -58,10 +60,8 @@ def feedback_of(ratings: Iterable[LoggedRating]) -> Feedback:
         by_release[rating.release].append(rating)
         by_policy[rating.release, rating.policy].append(rating)
     releases = [_rated(release, None, own) for release, own in by_release.items()]
-    differences = [
-        _difference(old, new, _share_a_period(by_release[old.release], by_release[new.release]))
-        for old, new in pairwise(releases)
-    ]
+    rated = list(by_release.values())
+    differences = [_difference(rated[:at], own) for at, own in enumerate(rated) if at]
     return Feedback(releases, [_rated(*key, own) for key, own in by_policy.items()], differences)
 
 
@@ -75,17 +75,20 @@ def _rated(release: int | None, policy: str | None, ratings: Sequence[LoggedRati
     return Rated(release, policy, len(ratings), count, good, max(0.0, middle - reach), min(1.0, middle + reach))
 
 
-def _difference(old: Rated, new: Rated, same_period: bool) -> Difference:
+def _difference(earlier: Sequence[Sequence[LoggedRating]], own: Sequence[LoggedRating]) -> Difference:
+    """From the earlier release that was rated most at the same time, in that time. Else from the one before it."""
+    pairs = [(_meanwhile(other, own), _meanwhile(own, other)) for other in earlier]
+    shared = max(pairs, key=lambda pair: min(map(len, pair)))
+    same_period = min(map(len, shared)) >= _FEWEST_AT_ONE_TIME
+    sides = shared if same_period else (earlier[-1], own)
+    old, new = (_rated(side[0].release, None, side) for side in sides)
     change = new.good - old.good
     low = change - math.hypot(new.good - new.low, old.high - old.good)
     high = change + math.hypot(new.high - new.good, old.good - old.low)
-    return Difference(old.release, new.release, change, low, high, same_period)
+    unnamed = sum(rating.caller is None for side in sides for rating in side)
+    return Difference(old.release, new.release, change, low, high, same_period, unnamed)
 
 
-def _share_a_period(first: Sequence[LoggedRating], second: Sequence[LoggedRating]) -> bool:
-    """Whether half of each one's ratings fall within the time of the other's. Both are in order of time."""
-
-    def is_within(own: Sequence[LoggedRating], other: Sequence[LoggedRating]) -> bool:
-        return 2 * sum(other[0].time <= rating.time <= other[-1].time for rating in own) >= len(own)
-
-    return is_within(first, second) and is_within(second, first)
+def _meanwhile(ratings: Sequence[LoggedRating], others: Sequence[LoggedRating]) -> list[LoggedRating]:
+    """`others` are in order of time."""
+    return [rating for rating in ratings if others[0].time <= rating.time <= others[-1].time]

@@ -51,6 +51,7 @@ def test_only_the_logs_writer_reaches_the_store_and_a_new_rate_restarts_nothing(
         return router(serving=serving, storage=storage)["metadata"]["annotations"][objects.POD_DIGEST]
 
     pod = router(serving={"log": {"rate": 0.1}}, storage=storage)["spec"]["template"]["spec"]
+    assert not pod["shareProcessNamespace"]
     [main], [writer], key = pod["containers"], pod["initContainers"], f"traffic/{OWNER.namespace}/{OWNER.name}"
     assert ("palm-store" in named(main["volumeMounts"]), "envFrom" in main) == (False, False)
     if storage:

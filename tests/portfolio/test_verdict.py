@@ -9,6 +9,7 @@ import pytest
 
 from palm_engine import prune
 from palm_engine.cli import main
+from palm_engine.portfolio.facts import Facts
 from palm_engine.portfolio.gains import win_rate
 from palm_engine.portfolio.verdict import verdict_on, verdict_on_a_table
 from palm_engine.portfolio.wording import from_to, percent_up, shortened
@@ -168,3 +169,17 @@ def test_shortened_names_still_differ(names):
 def test_numbers_show_a_difference_and_never_understate_a_loss():
     assert [from_to(0.238, 0.51), from_to(1000.21, 1000.44)] == ["from 0.238 to 0.510", "from 1000.2 to 1000.4"]
     assert [percent_up(share) for share in (0.2, 0.1501, 0.00001)] == ["20%", "16%", "0.1%"]
+
+
+def test_a_policy_that_a_floor_rules_out_is_never_recommended():
+    def measure(task):
+        return on_the_sphere(task, values=[-1, 9], rewards=[-1, 9]) if not task.weight else None
+
+    policies, floors = [{"name": "brief", "system": "Be brief."}], [{"objective": "a", "value": 0}]
+    outcome = carry_out(make_spec(search=FIVE, policies=policies, selection={"floors": floors}), measure=measure)[
+        0
+    ].outcome
+    verdict = verdict_on(outcome)
+    assert Facts.of(outcome).base.misses_floor
+    assert verdict.headline.startswith("Serve")
+    assert verdict.next_step.setting not in ("selection.includeBase: true", "training.oracle: none")

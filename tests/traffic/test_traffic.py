@@ -31,6 +31,14 @@ def test_the_interval_of_a_difference_holds_though_each_callers_ratings_are_alik
     assert sum(each.high < 0 for each in found) == pytest.approx(195 if truth else 0, abs=5)
 
 
+def test_a_canary_is_compared_with_the_release_that_served_beside_it_in_that_time():
+    luck = random.Random(0)
+    before = [each._replace(id=f"old {each.id}") for each in ratings(luck, 1, 0.05)]
+    logged = [*before, *ratings(luck, 2, 0.5), *ratings(luck, 1, 0.9, start=5), *ratings(luck, 3, 0.5, start=5)]
+    last = feedback_of(logged).differences[-1]
+    assert (last.old, last.new, last.same_period, last.high < 0) == (1, 3, True, True)
+
+
 def test_the_last_rating_counts_and_releases_of_different_times_are_marked():
     changed = [LoggedRating("a", time, 1, "p", None, rating) for time, rating in ((2, "bad"), (1, "good"))]
     found = feedback_of([*changed, *ratings(random.Random(0), 2, 0.5, start=9)])

@@ -11,6 +11,7 @@ from palm_operator.kube.objects import Object, Owner
 
 _SOCKET = "/palm/log-writer/socket"
 _FOLDER = "/palm/log"
+_HOME = "palm-log-home"
 
 
 def with_log_writer(fields: Object, main: Object, owner: Owner, spec: PortfolioSpec, settings: Settings) -> Object:
@@ -40,9 +41,14 @@ def with_log_writer(fields: Object, main: Object, owner: Owner, spec: PortfolioS
         ],
         resources=pods.resources(pod, 0) or {"requests": {"cpu": "20m", "memory": "96Mi"}},
     )
+    # Through the writer's process or its home, the router could take its credentials.
+    writer["volumeMounts"] = [
+        {**mount, "name": _HOME} if mount["name"] == "palm-tmp" else mount for mount in writer["volumeMounts"]
+    ]
     router = pods.merged(main, {"command": [*main["command"], f"--log-socket={_SOCKET}"], "volumeMounts": [socket]})
-    volumes = [*fields["volumes"], *volumes, {"name": socket["name"], "emptyDir": {}}]
-    return {**fields, "initContainers": [writer], "containers": [router], "volumes": volumes}
+    volumes = [*fields["volumes"], *volumes, *({"name": name, "emptyDir": {}} for name in (socket["name"], _HOME))]
+    containers = {"initContainers": [writer], "containers": [router]}
+    return {**fields, **containers, "volumes": volumes, "shareProcessNamespace": False}
 
 
 def log_writer_settings(spec: PortfolioSpec) -> list[object]:

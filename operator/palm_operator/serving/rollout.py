@@ -120,8 +120,9 @@ def beside_what_is_routed(lineup: Lineup, seen: Snapshot, spec: PortfolioSpec) -
     except RunError:
         return lineup
     canary = (routes.canary.routes.release, routes.canary.percent) if routes.canary else (None, 0)
-    if not lineup.serving or (not lineup.selection and lineup.numbers == (routes.release, *canary)):
-        # Serving settings that come with other edits are meant for the next release, so they wait for it.
+    is_the_same = lineup.numbers == (routes.release, *canary) and bool(routes.log) == bool(spec.serving.log)
+    if not lineup.serving or (is_the_same and not lineup.selection):
+        # Other serving settings that come with an edit are meant for the next release, so they wait for it.
         return replace(lineup, serving=None, canary=None)
     # An earlier operator kept no manifest for what it routed, so that is no release if the spec had moved on.
     is_another = not routes.release and {route.id for route in routes.policies} != {*lineup.serving.outcome.survivors}

@@ -69,7 +69,10 @@ def asking_for_usage(fields: Fields) -> Fields | None:
 
 
 class AnswerReader:
-    __slots__ = ("_hides_usage", "_is_stream", "_texts", "_unread", "completion_tokens", "finish", "prompt_tokens")
+    __slots__ = (
+        "_hides_usage", "_is_stream", "_texts", "_unread", "completion_tokens", "finish", "has_several",
+        "prompt_tokens",
+    )  # fmt: skip
 
     def __init__(self, is_stream: bool, hides_usage: bool, keeps_text: bool) -> None:
         """`hides_usage`: the router asked for the event with the tokens, and the caller does not expect it."""
@@ -77,6 +80,8 @@ class AnswerReader:
         self.completion_tokens: int | None = None
         self.finish: str | None = None
         """Why the answer ended, in its API's words."""
+        self.has_several = False
+        """The tokens are then those of all its choices."""
         self._is_stream, self._hides_usage = is_stream, hides_usage
         self._texts: list[str] | None = [] if keeps_text else None
         self._unread = b""
@@ -126,6 +131,7 @@ class AnswerReader:
     def _keep(self, document: _Written, texts: list[str]) -> None:
         finish = document.stop_reason or document.status or _RESPONSE_ENDINGS.get(document.type)
         for choice in document.choices:
+            self.has_several |= choice.index > 0
             if choice.index == 0:
                 part = choice.delta or choice.message
                 texts.append(_text_of(part) if part else choice.text or "")

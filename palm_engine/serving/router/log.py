@@ -75,7 +75,7 @@ class TrafficLog:
             "answer": answer.text,
             "finish": answer.finish,
             "prompt_tokens": answer.prompt_tokens,
-            "completion_tokens": answer.completion_tokens,
+            "completion_tokens": None if answer.has_several else answer.completion_tokens,
         }
         self._add(b'answers %b,"request":%b}\n' % (encode(entry)[:-1], prompt))
 

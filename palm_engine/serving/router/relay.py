@@ -155,11 +155,13 @@ class Relay:
             number = self._choice.release.number
             self._answer_id = new_answer_id(self._fleet.routes.name, number, target.route.id, caller)
             # Not every hosted model's endpoint takes the option.
-            if self._api.format == "chat" and not target.route.hosted:
+            if self._api.format == "chat" and not (target.route.hosted or self._fleet.routes.streams_usage):
                 counting = asking_for_usage(self._fields)
         self._hides_usage = counting is not None
         body = target.bodies[path].body_for(counting or self._fields)
-        upstream.ask(target.backend.request(path, self._request.headers, body, self._answer_id), self)
+        # The header would override the caller's own id.
+        answer_id = "" if "request_id" in self._fields else self._answer_id
+        upstream.ask(target.backend.request(path, self._request.headers, body, answer_id), self)
 
     # From the policy's server.
 
