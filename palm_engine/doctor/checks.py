@@ -64,6 +64,8 @@ CHECKS = (
     Check("data-parallel", "training", gpus=2, jobs={"gradientCheckpointing": True}),
     Check("zero-2", "training", gpus=2, jobs={"zeroStage": 2}),
     Check("zero-3", "training", gpus=2, jobs={"zeroStage": 3}),
+    Check("auto", "training", gpus=1, jobs={"rollouts": "auto"}, training=_JOINT),
+    Check("auto-zero-3", "training", gpus=2, jobs={"rollouts": "auto", "zeroStage": 3}),
     Check("vllm-colocate", "training", jobs={"rollouts": "vllm-colocate"}, training=_JOINT),
     Check("vllm-server", "training", gpus=2, jobs={"rollouts": "vllm-server"}),
     Check("vllm-colocate-full", "training", jobs={"rollouts": "vllm-colocate"}, training=_FULL),

@@ -82,10 +82,17 @@ def beside_vllm(spec: PortfolioSpec, sizes: Sizes, card: int) -> tuple[Portfolio
 
 def adapters_at_once(spec: PortfolioSpec, engines: int) -> int:
     """The most weights that one of this many vLLMs samples at in a step of a joint run."""
-    groups = spec.training.prompts_per_step
-    weights = min(spec.training.joint.weights_per_step or groups, groups)
-    # An engine's rows may start and end within a weight's.
-    return min(weights, -(-weights // engines) + 1)
+    training, groups = spec.training, spec.training.prompts_per_step
+    weights, rows = min(training.joint.weights_per_step or groups, groups), training.responses_per_step
+
+    def weight_of(row: int) -> int:
+        return row // training.group_size * weights // groups
+
+    spans = ((rows * engine // engines, rows * (engine + 1) // engines - 1) for engine in range(engines))
+    drawn = max(weight_of(last) - weight_of(first) + 1 for first, last in spans)
+    # The corners come at even intervals, and repeat.
+    corners = int(drawn * training.joint.corner_share - 1e-6)
+    return max(1, drawn - max(0, corners - len(spec.objectives)))
 
 
 def _weights_in_vllm(spec: PortfolioSpec, sizes: Sizes) -> int:

@@ -18,14 +18,17 @@ def measured(reward, kl=10.0):
         (Machine(2, "gpu", deepspeed=True), {}),
         (
             Machine(1, "gpu", deepspeed=True),
-            dict.fromkeys(["data-parallel", "zero-2", "zero-3", "vllm-server", "vllm-server-full"], "needs 2 GPUs"),
+            dict.fromkeys(
+                ["data-parallel", "zero-2", "zero-3", "auto-zero-3", "vllm-server", "vllm-server-full"], "needs 2 GPUs"
+            ),
         ),
         (
             Machine(8, "cpu", deepspeed=False),
-            dict.fromkeys(["zero-2", "zero-3"], "needs the 'deepspeed' extra")
+            dict.fromkeys(["zero-2", "zero-3", "auto-zero-3"], "needs the 'deepspeed' extra")
             | dict.fromkeys(
                 [
                     *(f"vllm-{mode}{full}" for mode in ("colocate", "server") for full in ("", "-full")),
+                    "auto",
                     "vllm-evaluation",
                     "serving",
                 ],

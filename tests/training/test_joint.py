@@ -2,11 +2,13 @@
 
 import pytest
 
+from palm_engine.inputs.memory import adapters_at_once
 from palm_engine.records.curves import Curves, curves_key
 from palm_engine.runtime.performing import report_on
 from palm_engine.spec import parse_spec
 from palm_engine.store import checkpoints_key
 from palm_engine.store.workspace import Stopped
+from tests.manifests import make_spec
 from tests.tasks import making
 from tests.training.families import with_family
 from tests.training.runs import DIGITS, VOWELS, distance
@@ -169,3 +171,14 @@ def test_the_corners_come_in_turn_at_their_share_and_a_group_has_one_weight(runs
     drawn = [weight for step in steps for weight in step[::4]]
     assert [weight for weight in drawn if 0 in weight] == [(1, 0), (0, 1)] * 2
     assert len(set(drawn)) == 14
+
+
+@pytest.mark.parametrize(("groups", "weights", "engines", "share"), [(11, 7, 8, 0.5), (32, 32, 1, 0.5), (6, 4, 2, 0.3)])
+def test_vllm_has_a_slot_for_each_weight_of_a_step_and_hardly_more(groups, weights, engines, share):
+    from palm_engine.training.draws import row_weights
+
+    joint = {"weightsPerStep": weights, "cornerShare": share}
+    spec = make_spec(3, training={"oracle": "joint", "promptsPerStep": groups, "groupSize": 8, "joint": joint})
+    rows, steps = 8 * groups // engines, [row_weights(spec, step) for step in range(30)]
+    most = max(len(set(step[start : start + rows])) for step in steps for start in range(0, len(step), rows))
+    assert most <= adapters_at_once(spec, engines) <= most + 1
