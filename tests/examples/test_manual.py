@@ -1,12 +1,14 @@
 """The manual's links lead somewhere, and the tutorial's commands work as the page gives them."""
 
+import http.client
 import importlib.util
+import json
 import os
 import re
 import subprocess
 import sys
 import time
-from contextlib import ExitStack
+from contextlib import ExitStack, closing
 from functools import cache
 from pathlib import Path
 
@@ -69,7 +71,8 @@ def edited(manifest, diff):
 class Reader:
     """Follows a page. A `text` block is what the last command printed, or what `palm serve` is about to."""
 
-    def __init__(self, folder, stack):
+    def __init__(self, folder, stack, port):
+        self.port = port
         path = f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"
         env = {**os.environ, "PATH": path, "no_proxy": "127.0.0.1"}
         self.shell = {"env": env, "text": True, "stdout": subprocess.PIPE}
@@ -111,6 +114,8 @@ class Reader:
     def type(self, commands):
         if commands.startswith("palm traffic"):
             self.wait_for_the_log()
+        elif "ask.py" in commands:
+            self.wait_for_the_canary()
         done = subprocess.run(["bash", "-ec", f"{commands}echo; pwd"], cwd=self.folder, check=True, **self.shell)
         output, _, folder = done.stdout.rstrip().rpartition("\n")
         self.printed.append((commands, output))
@@ -118,6 +123,18 @@ class Reader:
 
     def output_of(self, command):
         return [output for commands, output in self.printed if command in commands]
+
+    def wait_for_the_canary(self):
+        """Until it has passed its probe, the main release answers its callers."""
+        deadline = time.monotonic() + 300
+        while True:
+            with closing(http.client.HTTPConnection("127.0.0.1", self.port, timeout=30)) as connection:
+                connection.request("GET", "/status")
+                canary = json.load(connection.getresponse()).get("canary")
+            if not canary or canary["ready"]:
+                return
+            assert time.monotonic() < deadline, "the canary does not become ready"
+            time.sleep(0.2)
 
     def wait_for_the_log(self):
         """It has a line for each answer and one for its rating, and is written every two seconds."""
@@ -133,9 +150,10 @@ def test_the_tutorial_leads_from_system_messages_to_a_rollback_and_a_clean_store
     if importlib.util.find_spec("vllm") is None:
         unavailable("vLLM is not installed")
     (tmp_path / "examples").symlink_to(ROOT / "examples")
-    page = (ROOT / "docs/tutorial.md").read_text(encoding="utf-8").replace("8000", str(free_port()))
+    port = free_port()
+    page = (ROOT / "docs/tutorial.md").read_text(encoding="utf-8").replace("8000", str(port))
     with ExitStack() as stack:
-        reader = Reader(tmp_path, stack)
+        reader = Reader(tmp_path, stack, port)
         for block in BLOCK.findall(page):
             reader.follow(*block)
 
