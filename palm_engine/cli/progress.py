@@ -40,7 +40,7 @@ class ProgressDisplay:
         self.warned: set[str] = set()
         self._lost: set[str] = set()
         self._names: dict[str, str] = {}
-        self._waiting = ""
+        self._doing = self._waiting = ""
         self._finished = self._total = 0
         # The part of each policy that the joint run has made for it.
         self._joint = 0.0
@@ -66,7 +66,8 @@ class ProgressDisplay:
                 self.warned.add(warning)
                 self.note(f"Warning: {warning}")
         is_joint = any(map(_is_joint_run, planned.due))
-        if (planned.phase == "Preparing" or is_joint) and not self._deferred:
+        if (planned.phase == "Preparing" or is_joint) and not self._deferred and planned.message != self._doing:
+            self._doing = planned.message
             self.note(f"{planned.message}.")
         choice = planned.ledger.choice
         sizes = set(choice.prompts.values()) if choice else set()

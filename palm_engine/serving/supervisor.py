@@ -139,6 +139,10 @@ class Supervisor:
             raise
         self._serving, self._starting, self._routes = self._serving + self._starting, [], routes
         try:
+            self._await(lambda report: report.canary_awaited, CHECK_SECONDS)
+        except _Overdue as overdue:
+            self._say(f"Warning: the main release answers the canary's callers for now: {overdue}.")
+        try:
             self._await(_drainage, DRAIN_SECONDS)
         except _Overdue as overdue:
             self._say(f"Cutting off the old servers' answers: {overdue}.")
