@@ -1,29 +1,27 @@
-"""Imports are a large part of a short run, and every pod pays for them."""
+"""Imports the model libraries, with no more of them than a run needs."""
 
 import gc
 import importlib
 import os
 from functools import cache
 
+from palm_engine.core.startup import lasting_imports
+
 _NO_MLFLOW = "DISABLE_MLFLOW_INTEGRATION"
 
 
 @cache
 def import_models() -> None:
-    """torch and transformers. Their million objects live for ever, so the collector need never look at them."""
+    """torch and transformers."""
     # Decoding streams all of the weights for every token, which huge pages make cheaper. torch reads this once.
     os.environ.setdefault("THP_MEM_ALLOC_ENABLE", "1")
     # On a CPU, oneDNN and torch each keep kernels for 1,024 shapes, and nearly every step brings new ones.
     for name in ("ONEDNN_PRIMITIVE_CACHE_CAPACITY", "LRU_CACHE_CAPACITY"):
         os.environ.setdefault(name, "128")
     gc.collect()
-    gc.disable()
-    try:
+    with lasting_imports():
         importlib.import_module("transformers.modeling_utils")
         importlib.import_module("peft")
-        gc.freeze()
-    finally:
-        gc.enable()
 
 
 def import_trl_without_vllm() -> None:

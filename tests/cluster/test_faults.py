@@ -311,11 +311,7 @@ def test_a_parallel_adaptive_search_that_is_applied_again_needs_no_gpu(trial, re
     assert survivors(trial.ready()) == survivors(before)
     assert (trial.log("trained"), len(trained)) == (trained, 6)
     kinds = {job["metadata"]["labels"]["palm.dev/kind"] for job in trial.children("jobs")}
-    assert kinds == {
-        "pin",
-        "inventory",
-        "select",
-    }
+    assert kinds == {"pin", "inventory", "select", "release"}
 
 
 @side_by_side
@@ -442,7 +438,7 @@ def test_suspend_stops_at_a_checkpoint_and_patches_nothing_else(trial, release):
 def test_a_job_that_kueue_admits_and_changes_is_left_alone(trial, release):
     trial.create(search=ONE, jobs={"queue": "research"})
     admitted = {}
-    for kind in ("pin", "inventory", "calibrate", "train", "evaluate", "select"):
+    for kind in ("pin", "inventory", "calibrate", "train", "evaluate", "select", "release"):
         (job,) = trial.wait(lambda kind=kind: trial.children("jobs", task_kind=kind), f"the {kind} Job")
         trial.until(lambda status: status["reason"] == "NotAdmitted", "the queue to show")
         assert job["metadata"]["labels"]["kueue.x-k8s.io/queue-name"] == "research"

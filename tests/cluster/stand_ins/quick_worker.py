@@ -13,13 +13,16 @@ import sys
 import time
 from pathlib import Path
 
-from manifests import on_the_sphere
+from palm_engine.core.startup import lasting_imports
 
-from palm_engine.core.errors import InputError, RunError
-from palm_engine.records.reports import Pin, Sources
-from palm_engine.runtime import worker
-from palm_engine.store import model_key
-from palm_engine.store.workspace import Stopped
+with lasting_imports():
+    from manifests import on_the_sphere
+
+    from palm_engine.core.errors import InputError, RunError
+    from palm_engine.records.reports import Pin, Sources
+    from palm_engine.runtime import worker
+    from palm_engine.store import model_key
+    from palm_engine.store.workspace import Stopped
 
 STORE = Path("/palm/store")
 
