@@ -28,9 +28,10 @@ chat: .venv/installed
 	$(BIN)/python examples/quickstart_ask.py --manifest examples/chat.yaml "Why are forests important?"
 
 # The cluster's tests mostly wait, so a second process runs the others meanwhile. Each keeps torch to one thread, as its
-# threads spin when they share a core.
+# threads spin when they share a core. Tests start Python hundreds of times, where it may be told to keep no bytecode.
 test:
 	$(MAKE) --no-print-directory --jobs 2 --output-sync lint test-tools
+	$(BIN)/python -m compileall -q palm_engine operator
 	OMP_NUM_THREADS=1 $(BIN)/pytest --numprocesses 2 --dist loadgroup --no-loadscope-reorder $(ARGS)
 
 test-tools:
