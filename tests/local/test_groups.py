@@ -32,7 +32,7 @@ def test_naming_groups_widens_the_bound_and_asks_for_no_answer_again(tmp_path, c
             "selection": {"maxPolicies": 1, "bound": {"target": 0.99, "firstPrompts": 48}},
         }
         manifest = write_manifest(tmp_path / "portfolio.yaml", spec, version="v1beta1")
-        assert main(["run", str(manifest)]) == 0, capsys.readouterr()
+        assert main(["run", str(manifest), "--details"]) == 0, capsys.readouterr()
         return finished.load(manifest, None).outcome
 
     with scripted(answer) as server:

@@ -3,6 +3,7 @@
 import random
 
 import pytest
+from msgspec.structs import replace
 
 from palm_engine.inputs.prompts.options import Options
 from palm_engine.traffic.entries import LoggedRating
@@ -33,7 +34,7 @@ def test_the_interval_of_a_difference_holds_though_each_callers_ratings_are_alik
 
 def test_a_canary_is_compared_with_the_release_that_served_beside_it_in_that_time():
     luck = random.Random(0)
-    before = [each._replace(id=f"old {each.id}") for each in ratings(luck, 1, 0.05)]
+    before = [replace(each, id=f"old {each.id}") for each in ratings(luck, 1, 0.05)]
     logged = [*before, *ratings(luck, 2, 0.5), *ratings(luck, 1, 0.9, start=5), *ratings(luck, 3, 0.5, start=5)]
     last = feedback_of(logged).differences[-1]
     assert (last.old, last.new, last.same_period, last.high < 0) == (1, 3, True, True)
