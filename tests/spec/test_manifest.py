@@ -1,3 +1,5 @@
+import re
+
 import pytest
 
 from palm_engine.core.errors import InputError
@@ -66,7 +68,7 @@ def test_the_name_must_suit_a_service(tmp_path, name):
         lambda text: text.replace("\n", "\r\n").encode(),
         lambda text: f"---\napiVersion: v1\nkind: ConfigMap\n---\n{text}---\n".encode(),
         lambda text: f"{text}  evaluation:\nstatus: {{phase: Serving}}\n".encode(),
-        lambda text: text.replace("metadata:\n", "metadata:\n  namespace: ml\n  labels: {a: b}\n").encode(),
+        lambda text: text.replace("metadata:\n", "metadata:\n  uid: u\n  labels: {a: b}\n").encode(),
         lambda text: text.replace("0.002", "2e-3").encode(),
     ],
 )
@@ -76,6 +78,16 @@ def test_a_manifest_as_people_save_it_reads_the_same(tmp_path, save):
     saved.write_bytes(save(clean.read_text()))
     assert saved.read_bytes() != clean.read_bytes()
     assert load_manifest(saved) == load_manifest(clean)
+
+
+@pytest.mark.parametrize(("written", "scope"), [("ml", "ml"), ("", "default"), ("'../${NS}'", "[0-9a-f]{12}")])
+def test_any_namespace_names_a_folder_and_changes_nothing_else(tmp_path, written, scope):
+    path = write_manifest(tmp_path / "p.yaml", spec_document())
+    clean = load_manifest(path)
+    path.write_text(path.read_text().replace("metadata:\n", f"metadata:\n  namespace: {written}\n"))
+    found = load_manifest(path)
+    assert re.fullmatch(scope, found.metadata.scope)
+    assert (found.metadata.name, found.spec) == (clean.metadata.name, clean.spec)
 
 
 BOMB = "".join(f"a{n}: &a{n} [{', '.join([f'*a{n - 1}' if n else 'x'] * 9)}]\n" for n in range(12))
