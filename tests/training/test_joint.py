@@ -178,7 +178,8 @@ def test_vllm_has_a_slot_for_each_weight_of_a_step_and_hardly_more(groups, weigh
     from palm_engine.training.draws import row_weights
 
     joint = {"weightsPerStep": weights, "cornerShare": share}
-    spec = make_spec(3, training={"oracle": "joint", "promptsPerStep": groups, "groupSize": 8, "joint": joint})
+    training = {"oracle": "joint", "promptsPerStep": groups, "groupSize": 8, "joint": joint}
+    spec = make_spec(3, search={"strategy": "uniform"}, training=training)
     rows, steps = 8 * groups // engines, [row_weights(spec, step) for step in range(30)]
     most = max(len(set(step[start : start + rows])) for step in steps for start in range(0, len(step), rows))
     assert most <= adapters_at_once(spec, engines) <= most + 1
