@@ -30,6 +30,8 @@ from palm_engine.records.ledger import Ledger
 from palm_engine.records.reporting import fitted
 from palm_engine.records.reports import BatchReport, Sample
 from palm_engine.spec import parse_spec
+from palm_engine.store import Store
+from palm_engine.store.workspace import Workspace
 from palm_operator.kube.objects import PORTFOLIO, TASK_KIND, Kind, timestamp
 from tests.cluster.clusters import HOME, OwnCluster
 from tests.cluster.images import Images
@@ -52,8 +54,10 @@ def measure_noisily(task, count):
     return fitted(exact.model_copy(update={"blocks": blocks, "samples": samples}))
 
 
-def message_for(spec, ledger, task):
-    """A worker's termination message. `ledger` keeps the results for the selection, as the store would."""
+def message_for(spec, ledger, folder, task):
+    """A worker's termination message. `ledger` keeps the results for the selection, and `folder` the releases."""
+    if task.kind == "release":
+        return task.perform(Workspace(spec, Store(folder), folder, folder)).model_dump_json()
     measure = partial(measure_noisily, count=len(spec.objectives))
     reports = {part.id: report_for(spec, ledger, part, measure) for part in task.parts}
     ledger.reports.update({name: report for name, report in reports.items() if report.kind == "measurement"})
@@ -85,8 +89,8 @@ def hand_jobs_over(cluster, namespace):
 class Sweeps:
     """The Portfolios of one namespace, whose training Jobs end when told to."""
 
-    def __init__(self, http, namespace, tasks):
-        self.http, self.namespace, self.tasks = http, namespace, tasks
+    def __init__(self, http, namespace, tasks, folder):
+        self.http, self.namespace, self.tasks, self.folder = http, namespace, tasks, folder
         self.specs, self.ledgers = {}, defaultdict(Ledger)
         self.waiting = defaultdict(asyncio.Queue)
         self.created = defaultdict(asyncio.Queue)
@@ -133,8 +137,8 @@ class Sweeps:
         metadata, template = job["metadata"], job["spec"]["template"]
         name, arguments = metadata["labels"][PORTFOLIO], template["spec"]["containers"][0]["args"]
         (task,), _ = decode_tasks("".join(word[7:] for word in arguments if word.startswith("--task=")))
-        make_message = partial(message_for, self.specs[name], self.ledgers[name], task)
-        message = await asyncio.to_thread(make_message) if task.kind == "select" else make_message()
+        make_message = partial(message_for, self.specs[name], self.ledgers[name], self.folder, task)
+        message = await asyncio.to_thread(make_message) if task.kind in ("select", "release") else make_message()
         owner = {
             "apiVersion": "batch/v1",
             "kind": "Job",
@@ -329,17 +333,19 @@ async def api_session(cluster):
 async def run(cluster, release, count, runs, large):
     print(f"\n{count} Portfolios of {runs} runs on 3 objectives, and one of {large} on 6", flush=True)
     namespace = Namespace(cluster, f"benchmark-{secrets.token_hex(3)}")
+    store = tempfile.TemporaryDirectory()
     try:
         hand_jobs_over(cluster, namespace.name)
         release.kill_operator()
         release.wait_ready()
         async with api_session(cluster) as http, asyncio.TaskGroup() as tasks:
-            sweeps = Sweeps(http, namespace.name, tasks)
+            sweeps = Sweeps(http, namespace.name, tasks, Path(store.name))
             following = tasks.create_task(sweeps.follow_jobs())
             with cluster.reach(release.namespace.name, release.service, 8080) as port:
                 await measure(sweeps, release, f"http://127.0.0.1:{port}", count, runs, large)
             following.cancel()
     finally:
+        store.cleanup()
         cluster.kubectl("delete", "mutatingadmissionpolicy,mutatingadmissionpolicybinding", namespace.name, check=False)
         cluster.kubectl("delete", "namespace", namespace.name, timeout=1200)
 

@@ -26,10 +26,11 @@ spec:
   # policies:
   #   - {name: terse, system: Answer in as few words as you can.}
 
-  # About a fifth of these are held out for evaluation. Use hundreds of your own:
+  # Use hundreds of your own:
   #   - file: prompts.jsonl
   #   - {dataset: openai/gsm8k, config: main}
   prompts:
+    holdoutShare: 0.25  # about this share of them is held out for evaluation
     train:
       - inline:
           - Why do leaves change colour in autumn? Answer in one short sentence.

@@ -52,7 +52,7 @@ def with_releases(spec: PortfolioSpec, planned: Plan, identity: Identity, publis
             comparing = plan_comparison(identity, old, current, ledger)
             review = None if comparing.due else _review(old, current, comparing)
             standing = standing_after(catalog.standing, wanted, catalog.numbers, review, catalog.damaged)
-        problem = _problem(wanted, catalog, may_be_next=current is None)
+        problem = _problem(wanted, catalog, standing, may_be_next=current is None)
 
     # A mistake in what the manifest names is found before anything is published.
     is_finished = publishes and not current and not planned.due and (is_checked or not wanted.named)
@@ -173,7 +173,7 @@ def _review(old: Release, new: Release, comparing: Comparing) -> Review:
     )
 
 
-def _problem(wanted: Wanted, catalog: Catalog, may_be_next: bool) -> Failure | None:
+def _problem(wanted: Wanted, catalog: Catalog, standing: Standing, may_be_next: bool) -> Failure | None:
     """One edit may start a release and name it."""
     known = [*catalog.numbers, *[catalog.standing.newest + 1] * may_be_next]
     for field, number in wanted.named.items():
@@ -182,6 +182,9 @@ def _problem(wanted: Wanted, catalog: Catalog, may_be_next: bool) -> Failure | N
         if number not in known:
             message = f"{field}: {unknown(number, catalog.numbers)}"
             return Failure(reason="UnknownRelease", message=message, permanent=True)
+    if len(catalog.numbers) > 1 and not (standing.serving or wanted.release):
+        message = "The store does not say which release serves; set serving.release to one that `palm releases` lists"
+        return Failure(reason="UnknownRelease", message=message, permanent=True)
     return None
 
 

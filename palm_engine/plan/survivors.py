@@ -154,7 +154,7 @@ def _on_the_listing(all_runs: Runs, runs: list[Run]) -> Iterator[str]:
     if unknown := [entry for entry in recipes.spec.selection.exclude if entry not in ids and entry != BASE_ID]:
         yield (
             f"selection.exclude lists {', '.join(unknown[:5])}, which no policy of this pool has as its id, so nothing "
-            "is left out for that. `palm status` lists the ids."
+            "is left out for that. `palm run -o json` and `palm status` list the ids."
         )
 
 

@@ -59,11 +59,11 @@ def unneeded(
 
 
 def kept_releases(stored: StoredReleases, wanted: Wanted, keep: int | None, routed: Container[int]) -> list[int]:
-    """The newest always stays, as the next plan would publish it again. Without `keep`, all do."""
+    """The newest always stays, as the next plan would publish it again. All do without `keep`, or if none serves."""
     numbers, before = stored.numbers(), stored.standing()
     standings = (before, standing_after(before, wanted, numbers))
     serving = {*wanted.named.values(), *(number for each in standings for number in (each.serving, each.canary))}
-    newest = numbers if keep is None else numbers[-max(keep, 1) :]
+    newest = numbers if keep is None or not standings[-1].serving else numbers[-max(keep, 1) :]
     return [number for number in numbers if number in serving or number in newest or number in routed]
 
 

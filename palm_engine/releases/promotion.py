@@ -49,8 +49,10 @@ def standing_after(
     if is_possible:
         has_passed = wanted.promotion == "if-not-worse" and review is not None and not review.objection
         is_promoted = not wanted.release and newest != wanted.canary and (wanted.promotion == "always" or has_passed)
-        serving, canary, percent = newest if is_promoted else serving or newest, wanted.canary, wanted.percent
-    if canary == serving or canary not in numbers:
+        # Of several, where it is not known which served, the newest may be one that was held.
+        serving = newest if is_promoted or len(numbers) == 1 else serving
+        canary, percent = wanted.canary, wanted.percent
+    if not serving or canary == serving or canary not in numbers:
         canary, percent = None, 0.0
     served, hold = [*(each for each in before.served if each != serving), *filter(None, [serving])], None
     # A rollback holds back nothing that anybody is waiting for.

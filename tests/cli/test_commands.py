@@ -29,6 +29,8 @@ def test_init_writes_a_valid_manifest_and_never_overwrites(tmp_path, monkeypatch
     assert main(["init"]) == 0
     assert main(["validate", "portfolio.yaml"]) == 0
     assert "It costs 1 joint run of 40 steps, and 6 evaluations" in capsys.readouterr().out
+    assert main(["prompts", "portfolio.yaml"]) == 0
+    assert capsys.readouterr().err == ""
     (tmp_path / "portfolio.yaml").write_text("mine")
     assert main(["init"]) == 2
     assert (tmp_path / "portfolio.yaml").read_text() == "mine"

@@ -231,7 +231,7 @@ def test_the_command_reads_with_v3_and_says_so(tmp_path, capsys):
     assert main(["prompts", str(tmp_path / "p.jsonl"), "-o", "json"]) == 0
     out, errors = capsys.readouterr()
     assert json.loads(out) == {"prompts": [{"messages": user("Q"), "answer": None}]}
-    assert "a Portfolio needs 'parser: v3'" in errors
+    assert "a v1alpha1 Portfolio needs 'parser: v3'" in errors
 
 
 @pytest.mark.parametrize(

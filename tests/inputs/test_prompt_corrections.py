@@ -89,7 +89,7 @@ def test_the_manifest_chooses_the_parser_and_the_command_says_where_they_differ(
     out, errors = capsys.readouterr()
     assert out.startswith("8 prompts")
     assert "the prompt from 'question'; the answer from 'answer'" in out
-    assert "a Portfolio needs 'parser: v2'" in errors
+    assert "a v1alpha1 Portfolio needs 'parser: v2'" in errors
 
 
 @pytest.mark.parametrize(

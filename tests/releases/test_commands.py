@@ -109,6 +109,26 @@ def test_an_unknown_release_is_named_and_changes_nothing(team):
     assert team.states() == {1: "serving"}
 
 
+def test_a_held_release_does_not_take_over_when_the_store_loses_which_one_serves(team):
+    for models in (GOOD, WORSE):
+        team.edit(models)
+        team.palm("run")
+    (standing := team.path / ".palm/releases/_default/demo/standing.json").write_text("{")
+    assert "standing.json" in team.palm("run", code=1)
+
+    standing.unlink()
+    for command in ("run", "serve"):
+        assert "does not say which release serves; set serving.release" in team.palm(command, code=2)
+    assert "serving" not in team.states().values()
+    assert team.json("gc", "--keep", 1)["releases"] == []
+
+    team.edit(WORSE, release=1)
+    team.palm("run")
+    team.edit(WORSE)
+    assert "Release 2 is held" in team.palm("run")
+    assert served_models(team) == set(GOOD)
+
+
 def test_a_comparison_that_fails_holds_the_release_and_the_next_run_tries_again(team, server):
     team.edit(GOOD)
     team.palm("run")

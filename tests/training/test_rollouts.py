@@ -200,20 +200,31 @@ def test_what_vllm_gets_and_what_the_user_is_told(
     assert plan.note is None if words is None else words in plan.note
 
 
-@pytest.mark.parametrize(("free", "words"), [(2, "does not fit beside training in the 2 GiB"), (80, "no kernel image")])
-def test_auto_trains_with_transformers_and_says_so_where_vllm_does_not_fit_or_start(runs, monkeypatch, free, words):
+def trained_with_auto(runs, monkeypatch, free):
+    """As on a GPU with this many GiB free."""
     import torch
 
     from palm_engine.training import launch
     from palm_engine.training.rollout_plan import RolloutPlan
 
+    monkeypatch.setattr(launch, "plan_rollouts", lambda *_: RolloutPlan(sampler="vllm-colocate", is_auto=True))
+    monkeypatch.setattr(torch.cuda, "mem_get_info", lambda device: (free * 2**30, 80 * 2**30))
+    return runs.changed(training={"steps": 1}).train()[1]
+
+
+def test_auto_trains_with_vllm_where_it_fits(runs, vllm, monkeypatch):
+    measured = trained_with_auto(runs, monkeypatch, free=80)
+
+    assert (measured.rollouts, measured.warnings) == (["vllm-colocate"], [])
+
+
+@pytest.mark.parametrize(("free", "words"), [(2, "does not fit beside training in the 2 GiB"), (80, "no kernel image")])
+def test_auto_trains_with_transformers_and_says_so_where_vllm_does_not_fit_or_start(runs, monkeypatch, free, words):
     (package := runs.root / "broken/vllm").mkdir(parents=True)
     (package / "__init__.py").write_text("raise RuntimeError('no kernel image is available')")
     monkeypatch.setenv("PYTHONPATH", str(package.parent), prepend=os.pathsep)
-    monkeypatch.setattr(launch, "plan_rollouts", lambda *_: RolloutPlan(sampler="vllm-colocate", is_auto=True))
-    monkeypatch.setattr(torch.cuda, "mem_get_info", lambda device: (free * 2**30, 80 * 2**30))
 
-    _, measured = runs.changed(training={"steps": 1}).train()
+    measured = trained_with_auto(runs, monkeypatch, free)
 
     assert measured.rollouts == ["transformers"]
     assert [words in each for each in measured.warnings] == [True]

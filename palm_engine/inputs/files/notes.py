@@ -54,8 +54,9 @@ class Notes:
         if self._parser < parser:
             self.warn(_advice(problem, correction, parser))
             return False
-        needs = f"a Portfolio needs 'parser: v{parser}'{' or later' * (parser < LATEST_PARSER)} under spec.prompts"
-        self._count(f"{problem}; to {correction}, as is done here, {needs}", self._corrections)
+        needs = f"'parser: v{parser}'{' or later' * (parser < LATEST_PARSER)} under spec.prompts"
+        message = f"{problem}; to {correction}, as is done here and in v1beta1, a v1alpha1 Portfolio needs {needs}"
+        self._count(message, self._corrections)
         return True
 
     def requires(self, problem: str, correction: str, parser: int) -> None:
