@@ -33,7 +33,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(args: argparse.Namespace) -> int:
     if args.dtype and not args.merged:
         raise InputError("--dtype is the type of a merged model; add --merged")
-    source = Source.open(args)
+    source = Source.open(args, only_reads=True)
     served, project = source.release(args.release, needs_parameters=True), source.project().draft()
     source.say_which(served)
     export_portfolio(

@@ -60,7 +60,7 @@ def run(args: argparse.Namespace) -> int:
         raise InputError(f"{project.store.url} is empty or missing; give --store")
     if args.unowned and not project.releases.numbers():
         raise InputError(f"--unowned: {args.source} has no release yet, so it is not known what it needs; run it first")
-    with undisturbed(project.store) if args.yes else nullcontext(project.store) as store:
+    with undisturbed(project.store, removes=True) if args.yes else nullcontext(project.store) as store:
         stored = StoredReleases(store, project.identity)
         garbage = find_garbage(stored, kept_releases(stored, wanted, args.keep, source.routed()), args.unowned)
         log = source.portfolio.spec.serving.log

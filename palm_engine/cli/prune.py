@@ -40,6 +40,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(args: argparse.Namespace) -> int:
     table, result = select_from_table(args.tables, args)
     sizes = gap_by_size(result.scaled[list(result.qualified)], args.sizes, args.time_limit) if args.sizes else []
+    assert result.facts
     verdict = verdict_on_a_table(result.facts, result.warnings)
     if args.format == "json":
         print(json.dumps({"verdict": asdict(verdict), **_document(table, result, sizes, bool(args.floor))}), flush=True)

@@ -62,7 +62,7 @@ def _is_in(output: Path, source: str) -> bool:
 
 def _of_portfolio(args: argparse.Namespace) -> None:
     _refuse_table_options(args)
-    source = Source.open(args)
+    source = Source.open(args, only_reads=True)
     served = source.release(args.release, needs_parameters=False)
     # Like the imports below, this one loads matplotlib, which `--help` and a mistake need not wait for.
     from palm_engine.report import write_report

@@ -10,6 +10,7 @@ from typing import Self
 from palm_engine.cli import cluster
 from palm_engine.cli.numbers import whole_number
 from palm_engine.cli.options import add_store_argument
+from palm_engine.cli.terminal import warn
 from palm_engine.core.errors import InputError
 from palm_engine.plan import Plan
 from palm_engine.records.release import Identity
@@ -54,7 +55,7 @@ def add_release_argument(parser: argparse.ArgumentParser) -> None:
 
 def is_on_a_cluster(source: str) -> bool:
     path = Path(source)
-    return source.startswith(("portfolio/", "portfolios/")) and not path.suffix and not path.exists()
+    return source.startswith(("portfolio/", "portfolios/")) and not path.suffix and not path.is_file()
 
 
 def stored_verdict(served: Served, place: Place, standing: Standing, stored: StoredReleases) -> Verdict:
@@ -73,14 +74,20 @@ class Source:
     planned: Plan | None = None
     """The operator's plan, for `portfolio/NAME`."""
     status: Releases | None = None
+    is_behind: bool = False
+    """The release that serves was taken unasked, and the Portfolio has since been edited."""
 
     @classmethod
-    def open(cls, args: argparse.Namespace) -> Self:
+    def open(cls, args: argparse.Namespace, only_reads: bool = False) -> Self:
         if not is_on_a_cluster(args.source):
             if args.context:
-                raise InputError("--context is for portfolio/NAME on a cluster; remove it")
+                warn("--context is for portfolio/NAME on a cluster, and is ignored; remove it")
             project = Project.open(Path(args.source), args.store)
-            return cls(args.source, project.portfolio, args, _on_a_cluster(project, args.namespace))
+            on_cluster = _on_a_cluster(project, args.namespace)
+            if only_reads and on_cluster and on_cluster not in identities_named(project.store, project.name):
+                warn(f"{project.store.url} has no release of {on_cluster.path}, so --namespace is ignored; remove it")
+                on_cluster = None
+            return cls(args.source, project.portfolio, args, on_cluster)
         name = args.source.partition("/")[2]
         found, spec, ledger = cluster.read_portfolio(name, args.namespace, args.context)
         document = {"apiVersion": LATEST_API_VERSION, "kind": "Portfolio", "metadata": {"name": name}, "spec": spec}
@@ -137,6 +144,7 @@ class Source:
         """By default the one that serves. It has its whole pool."""
         if self.planned:
             lineup = self.planned.lineup
+            self.is_behind = not (number or lineup.selection)
             if lineup.selection and (number == lineup.current if number else lineup.serving is lineup.selection):
                 return lineup.selection
             if lineup.selection and not (number or lineup.standing.serving):
@@ -161,8 +169,15 @@ class Source:
         return stored_verdict(served, place, self.catalog().standing, self.releases())
 
     def say_which(self, served: Served) -> None:
-        """Where there is a choice."""
-        if served.number and (self.planned.lineup.standing if self.planned else self.releases().standing()).newest > 1:
+        """Where there is a choice, or where another may be expected."""
+        if self.is_behind:
+            warn(
+                f"This is release {served.number}, from before the last edit of {self.name}, whose run has not "
+                f"finished. Finish it, or give --release {served.number}."
+            )
+        elif (
+            served.number and (self.planned.lineup.standing if self.planned else self.releases().standing()).newest > 1
+        ):
             print(f"This is release {served.number}; --release names another.", file=sys.stderr)
 
     def _of_the_manifest(self, needs_parameters: bool) -> Served:
@@ -171,9 +186,10 @@ class Source:
         # An earlier operator left no release in the store, but every result under the names that pinning gives.
         if not (ledger.reports or project.releases.folders()) and project.store.names("results"):
             ledger = project.pinned(ledger)
-        served = finished.of_project(project, ledger, needs_parameters, self.name, self.args.store).lineup.serving
-        assert served
-        return served
+        lineup = finished.of_project(project, ledger, needs_parameters, self.name, self.args.store).lineup
+        assert lineup.serving
+        self.is_behind = not lineup.selection
+        return lineup.serving
 
     @cached_property
     def _draft(self) -> Project:

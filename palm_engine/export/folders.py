@@ -31,6 +31,7 @@ from palm_engine.generation.rounding import rounded
 from palm_engine.generation.vllm_form import why_converted
 from palm_engine.inputs.adapters import lora_rank_setting
 from palm_engine.inputs.models import BASE_PIN_FILE
+from palm_engine.inputs.quantisation import check_base
 from palm_engine.records.outcome import Policy
 from palm_engine.records.probe import Probe, is_rather
 from palm_engine.records.reports import Sources
@@ -46,21 +47,29 @@ def write_policy(
     logging.disable_progress_bar()
     spec = workspace.spec
     on_the_cpu = spec.model_copy(update={"jobs": spec.jobs.model_copy(update={"gpus": 0})})
-    base = base_model(replace(workspace, spec=on_the_cpu), sources.model)
+    # An adapter that an earlier version trained on a model that is now refused can still be copied.
+    base = base_model(replace(workspace, spec=on_the_cpu), sources.model, is_checked=False)
     tokenizer = copy.deepcopy(base.tokenizer)
     tokenizer.chat_template = with_defaults(tokenizer.chat_template, spec.prompts.chat_template_kwargs)
     tokenizer.save_pretrained(folder)
     loader = "AutoModelForImageTextToText" if is_wrapped(base.config) else "AutoModelForCausalLM"
     written = Written("the base model", base.source.name, base.source.revision, None, loader, is_the_base=True)
     if source := _source_of(workspace, sources, policy):
-        description, rank = _write_parameters(base, sources, policy, inspect(source), folder, merged, dtype)
+        description, rank = _write_parameters(spec, base, sources, policy, inspect(source), folder, merged, dtype)
         written = written._replace(description=description, lora_rank=rank, is_the_base=False)
     _generation_config(spec, base).save_pretrained(folder)
     return written
 
 
 def _write_parameters(
-    base: FrozenBase, sources: Sources, policy: Policy, parameters: Parameters, folder: Path, merged: bool, dtype: str
+    spec: PortfolioSpec,
+    base: FrozenBase,
+    sources: Sources,
+    policy: Policy,
+    parameters: Parameters,
+    folder: Path,
+    merged: bool,
+    dtype: str,
 ) -> tuple[str, int | None]:
     """Gives their description, and vLLM's setting for an adapter's rank."""
     reason = why_converted(base, parameters)
@@ -69,6 +78,7 @@ def _write_parameters(
     if parameters.adapter and not (merged or reason):
         _save_adapter(base, parameters, folder, sources.model.digest)
         return f"a LoRA adapter of rank {parameters.rank}", lora_rank_setting(parameters.rank or 0)
+    check_base(spec, base.config.to_dict())
     probe = policy.measurement.probe
     _check_model(base, folder, _save_model(base, parameters, folder, dtype, probe), probe)
     release_memory()

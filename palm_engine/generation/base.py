@@ -19,8 +19,8 @@ from palm_engine.store.workspace import Workspace
 _cached: dict[tuple[object, ...], FrozenBase] = {}
 
 
-def base_model(workspace: Workspace, pin: Pin) -> FrozenBase:
-    """Refuses a machine or a model that cannot work, before any weight is loaded."""
+def base_model(workspace: Workspace, pin: Pin, is_checked: bool = True) -> FrozenBase:
+    """Refuses a machine, and if `is_checked` a model, that cannot work, before any weight is loaded."""
     spec, device = workspace.spec, device_for(workspace.spec.jobs)
     if spec.trains and (spec.search.strategy != "list" or spec.search.weights):
         require_compiler(device)
@@ -38,7 +38,8 @@ def base_model(workspace: Workspace, pin: Pin) -> FrozenBase:
     if key not in _cached:
         _cached.clear()
         _cached[key] = FrozenBase(*settings)
-    check_base(spec, _cached[key].config.to_dict())
+    if is_checked:
+        check_base(spec, _cached[key].config.to_dict())
     return _cached[key]
 
 

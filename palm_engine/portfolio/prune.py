@@ -53,8 +53,8 @@ class PruneResult:
     """Every row's value vector in the scale of the gaps."""
     estimates: Estimates | None = field(repr=False)
     """All that the prompts say about new ones; None without prompts."""
-    facts: Facts = field(repr=False)
-    """For the commands' verdict. Its form may change."""
+    facts: Facts | None = field(default=None, repr=False, compare=False)
+    """For the commands' verdict; `prune` always gives it. Its form may change."""
 
     @property
     def delta_bound(self) -> float | None:

@@ -129,6 +129,7 @@ def view_of_table(title: str, table: Table, result: PruneResult, by_size: list[S
     scores, errors = table.by_prompt, None
     if scores is not None and scores.shape[1] > 1:
         errors = scores.std(axis=1, ddof=1) / np.sqrt(scores.shape[1])
+    assert result.facts
     return View(
         title=title,
         verdict=verdict_on_a_table(result.facts, result.warnings),

@@ -37,9 +37,13 @@ class _Holder(Record):
 
 
 @contextmanager
-def leased(store: Store, name: str, run: str = "") -> Iterator[Store]:
-    """The store as the holder may write to it. Waits out a dead holder's lease; raises LeaseHeld for a live one's."""
-    store.require_exclusive_writes()
+def leased(store: Store, name: str, run: str = "", is_strict: bool = True) -> Iterator[Store]:
+    """The store as the holder may write to it. Waits out a dead holder's lease; raises LeaseHeld for a live one's.
+
+    Unless `is_strict`, a bucket is accepted in which two who ask at the same moment may both get the lease.
+    """
+    if is_strict:
+        store.require_exclusive_writes()
     holder = _Holder(run=run, machine=_machine(), pid=os.getpid(), token=uuid.uuid4().hex)
     lease, done = _acquire(store, name, holder), threading.Event()
 

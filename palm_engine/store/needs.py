@@ -35,15 +35,18 @@ def needs_key(owner: str, use: str) -> str:
 
 
 @contextmanager
-def undisturbed(store: Store) -> Iterator[Store]:
-    """Waits for the lease under which needs are recorded, releases change and items are removed."""
+def undisturbed(store: Store, removes: bool = False) -> Iterator[Store]:
+    """Waits for the lease under which needs are recorded, releases change and items are removed.
+
+    Nothing is made or removed in a bucket without exclusive writes, but what it already holds may be released.
+    """
     if isinstance(store, DraftStore):
         yield store
         return
     with ExitStack() as stack:
         while True:
             try:
-                held = stack.enter_context(leased(store, "owners"))
+                held = stack.enter_context(leased(store, "owners", is_strict=removes))
                 break
             except LeaseHeld:
                 time.sleep(0.1)

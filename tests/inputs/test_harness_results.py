@@ -144,6 +144,28 @@ def test_inspects_logs_as_lines_as_files_and_as_a_folder(write, capsys):
     assert (samples.ids, samples.by_prompt[1].tolist()) == (("0", "1", "2"), [[0.9, 0.4], [1.9, 1.4]])
 
 
+@pytest.mark.parametrize(
+    "row",
+    [
+        lambda scores: {"results": scores, "config": {"seed": "x"}, "versions": {"torch": "new"}},
+        lambda scores: {"eval": scores, "status": "ok", "version": "first"},
+        lambda scores: {"eval": scores | {"model": "m", "task": "quiz"}, "status": "ok", "version": "first"},
+    ],
+)
+def test_rows_that_only_resemble_a_harnesss_keep_their_names_and_scores(write, row):
+    assert (
+        scores_in(read_table(write("t.jsonl", *({"name": name} | row(each) for name, each in BY_ID.items())))) == SCORES
+    )
+
+
+def test_a_list_at_the_top_is_taken_before_nested_rows_that_fit_as_well(write):
+    rows = [{"name": name} | each for name, each in BY_ID.items()]
+    frame = {"schema": {"fields": [{"name": name, "type": "any"} for name in rows[0]]}, "data": rows}
+    assert scores_in(read_table(write("frame.json", frame), id_columns=["name"])) == SCORES
+    table = read_table(write("t.json", {"results": rows, "baselines": BY_ID}), ["a", "b"])
+    assert (scores_in(table), ["baselines" in warning for warning in table.warnings]) == (SCORES, [True])
+
+
 def test_each_task_is_an_objective_even_if_it_was_a_run_of_its_own(write):
     for name, pair in SCORES.items():
         for task, score in zip(("sums", "facts"), pair, strict=True):

@@ -109,6 +109,18 @@ def test_an_unknown_release_is_named_and_changes_nothing(team):
     assert team.states() == {1: "serving"}
 
 
+def test_an_export_says_when_it_is_from_before_an_edit_and_which_options_it_ignores(team):
+    team.edit(GOOD)
+    team.palm("run")
+    said = team.palm("export", "-o", team.path / "first", "--context", "prod", "-n", "research")
+    assert ("--context is for" in said, "--namespace is ignored" in said, "last edit" in said) == (True, True, False)
+
+    team.edit(BETTER)
+    assert "This is release 1, from before the last edit" in team.palm("export", "-o", team.path / "second")
+    team.palm("export", "-o", team.path / "third", "--release", 1)
+    assert team.err == ""
+
+
 def test_a_held_release_does_not_take_over_when_the_store_loses_which_one_serves(team):
     for models in (GOOD, WORSE):
         team.edit(models)

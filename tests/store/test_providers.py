@@ -12,7 +12,9 @@ from palm_engine.store import DraftStore, Store
 from palm_engine.store.leases import leased
 from palm_engine.store.workspace import Workspace
 from palm_engine.tasks import PinSources
+from tests.hosted.scripted import scripted
 from tests.manifests import make_spec
+from tests.releases.team import GOOD, Team, answer
 
 
 def refusing(number):
@@ -73,6 +75,18 @@ def test_a_bucket_without_exclusive_writes_is_refused_before_any_work(bucket, on
         pass
     DraftStore(bucket).require_exclusive_writes()
     assert store.names("") == []
+
+
+def test_what_such_a_bucket_already_holds_is_released_and_never_removed(bucket, on_write, tmp_path, capsys):
+    with scripted(answer) as server:
+        team = Team(tmp_path, server.url, capsys, bucket)
+        team.edit(GOOD)
+        team.palm("run")
+    Store(bucket).remove("releases", "owners")
+    on_write(ignore_the_condition)
+
+    assert "This is release 1." in team.palm("run")
+    assert "does not honour If-None-Match" in team.palm("gc", "--yes", code=2)
 
 
 @pytest.mark.parametrize(("setting", "has_checksum"), [(None, False), ("when_supported", True)])

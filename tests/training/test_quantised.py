@@ -107,6 +107,11 @@ def test_a_quantised_base_trains_and_its_merged_export_is_the_policy(runs, chat_
     assert_alike(plain_model(config.parent), plain_model(runs.root / "rounded", adapter))
     assert_gives_the_probe(plain_model(config.parent), measured.probe)
 
+    # Settings with which no run would start do not keep a finished adapter from being copied.
+    refused = parse_spec(runs.changed(jobs={"rollouts": "vllm-colocate"}).document)
+    export_portfolio(Chosen("demo", refused, runs.sources, outcome, runs.store, runs.root), runs.root / "adapters")
+    assert len(list((runs.root / "adapters").glob("*/adapter_model.safetensors"))) == 1
+
 
 def test_a_soup_and_a_starting_model_of_a_quantised_base_are_plain_models(runs, chat_model):
     from palm_engine.training.merging import save_soup

@@ -93,12 +93,13 @@ def _path_of_results(document: dict[str, Any], reading: Reading, notes: Notes) -
     if not best:
         # One of several files may have an object for each of its scores.
         paths = [path for path in paths if isinstance(tables[path], list) or not reading.one_of_several]
-        paths = [path for path in paths if isinstance(document.get(path), list)] or paths
+    is_a_guess = not best or len(paths) > 1
+    paths = [path for path in paths if isinstance(document.get(path), list)] or paths
     if is_enough or not paths:
         return None
     if paths[1:]:
         raise InputError(f"{notes.name} has rows under {listed(paths)}; choose one with --rows")
-    if not best:
+    if is_a_guess:
         _warn_of_rest(document, paths[0], notes)
     return paths[0]
 

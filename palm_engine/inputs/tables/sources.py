@@ -114,5 +114,5 @@ def _trimmed(record: Any, wanted: set[str]) -> Any:
     """A harness logs every sample and each task's settings too, which would be thousands of columns."""
     if (harness := harness_of(record)) is None:
         return record
-    kept = {*harness.marks, *harness.also_kept, *wanted}
-    return {key: value for key, value in record.items() if column_key(key) in kept}
+    kept = {*(mark.partition(".")[0] for mark in harness.marks), *harness.also_kept, *wanted}
+    return {key: each for key, each in record.items() if column_key(key) in kept or not isinstance(each, dict | list)}

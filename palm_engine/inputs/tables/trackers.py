@@ -4,6 +4,7 @@ import re
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
+from palm_engine.inputs.files.structures import value_at
 from palm_engine.inputs.tables.columns import Column
 
 
@@ -20,9 +21,9 @@ class Tracker(NamedTuple):
     own: str | None = None
     """Otherwise, the pattern of the columns that the tracker adds."""
     marks: tuple[str, ...] = ()
-    """A harness logs one run as a JSON object with these keys, of which the first holds an object."""
+    """A harness logs one run as a JSON object with something at each of these paths."""
     also_kept: tuple[str, ...] = ()
-    """The other keys of that object that are worth reading."""
+    """The other objects in it that are worth reading."""
     scores: str | None = None
     """The column that holds a list of named scores."""
     task: str | None = None
@@ -66,10 +67,10 @@ _TRACKERS = (
     ),
     Tracker(
         "Inspect",
-        (r"eval\.model", r"eval\.task"),
+        (r"eval\.model", r"eval\.task", r"(.+/)?results\.scores(\..+)?"),
         ("eval.model", "eval.created"),
         results=r"(.+/)?results\.scores\..+\.metrics\.(?!(\w*stderr|std|var)\.).+\.value",
-        marks=("eval", "status", "version"),
+        marks=("eval.model", "eval.task", "status", "version"),
         also_kept=("results",),
         scores="results.scores",
         task="eval.task",
@@ -79,8 +80,8 @@ _TRACKERS = (
         (r"results\..+", r"versions\..+", r"config\.model"),
         ("model_name", "config.model_args"),
         results=r"results\.(?!.*(_stderr(,.*)?|\.(alias|name|samples|sample_len|sample_count\..+))$).+",
-        marks=("results", "versions", "config"),
-        also_kept=("model_name", "higher_is_better"),
+        marks=("results", "versions", "config.model"),
+        also_kept=("higher_is_better",),
         directions="higher_is_better",
     ),
 )
@@ -100,7 +101,7 @@ def tracker_of(columns: Sequence[Column]) -> Tracker | None:
 def harness_of(record: Any) -> Tracker | None:
     """The harness that logged this, if it is one run."""
     for harness in _HARNESSES if isinstance(record, dict) else ():
-        if isinstance(record.get(harness.marks[0]), dict) and all(mark in record for mark in harness.marks):
+        if all(mark.partition(".")[0] in record and value_at(record, mark) is not None for mark in harness.marks):
             return harness
     return None
 
