@@ -7,6 +7,7 @@ import re
 import shlex
 import shutil
 import subprocess
+import sys
 import time
 from pathlib import Path
 
@@ -149,6 +150,23 @@ class OwnCluster(Cluster):
             finally:
                 server.kill()
 
+    @contextlib.contextmanager
+    def bucket(self, name):
+        """An S3 server on the node, in the cluster's own network. Gives the environment that reaches it."""
+        (node,) = self.list("nodes")
+        address = next(each["address"] for each in node["status"]["addresses"] if each["type"] == "InternalIP")
+        command = self.command(sys.executable, "-m", "moto.server", "--host", address, "--port", 9000)
+        variables = dict.fromkeys(("AWS_ACCESS_KEY_ID", "AWS_SECRET_ACCESS_KEY"), "test")
+        variables |= {"AWS_ENDPOINT_URL": f"http://{address}:9000", "AWS_EC2_METADATA_DISABLED": "true"}
+        create = self.command(sys.executable, "-c", f"import s3fs; s3fs.S3FileSystem().mkdir({name!r})")
+        with subprocess.Popen(command, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL) as server:
+            try:
+                wait(lambda: not self.run("bash", "-c", f": </dev/tcp/{address}/9000", check=False).returncode, "S3")
+                run(*create, env=self.env | variables)
+                yield variables
+            finally:
+                server.kill()
+
     def volume(self, name):
         """A folder of this machine for a claim: the folder, the objects to create, and the claim's settings."""
         folder = HOME / "run/volumes" / name
@@ -189,6 +207,9 @@ class NamedCluster(Cluster):
 
     def forget_images_before(self, image):
         """Its images go when the contributor deletes the cluster."""
+
+    def bucket(self, name):
+        pytest.skip("only the suite's own cluster has an S3 server")
 
     def volume(self, name):
         return None, [], {}

@@ -61,6 +61,20 @@ def test_an_autoscalers_target_and_replicas_outlast_a_selection_in_both_modes(tr
 
 @side_by_side
 def test_a_worse_release_is_held_and_explained_until_the_manifest_names_it(trial, release):
+    hold_name_and_clean(trial, {}, "--store", trial.namespace.store)
+    assert not [file for file in trial.namespace.store.rglob("*.json") if b"in May" in file.read_bytes()]
+
+
+@side_by_side
+def test_releases_and_the_log_work_in_a_bucket_too(trial, release):
+    with trial.namespace.cluster.bucket("team") as variables:
+        trial.namespace.apply(core("Secret", "bucket", stringData=variables))
+        storage = {"url": "s3://team/store", "credentialsSecret": "bucket"}
+        hold_name_and_clean(trial, storage, **variables)
+    assert not list(trial.namespace.store.glob("re*"))
+
+
+def hold_name_and_clean(trial, storage, *store_options, **variables):
     """Its policies are hosted, so every worker is the real one."""
     namespace, source = trial.namespace, (Path(__file__).parent / "stand_ins/provider.py").read_text()
     namespace.start_pod("provider", trial.image, "python", "-c", source, "sk-acme")
@@ -80,13 +94,15 @@ def test_a_worse_release_is_held_and_explained_until_the_manifest_names_it(trial
         return response.headers["x-palm-release"], response.json()["choices"][0]["message"]["content"]
 
     def palm(command, *options):
-        words = (sys.executable, "-m", "palm_engine", command, f"portfolio/{trial.name}", *options)
+        environment = ("env", *map("=".join, variables.items()))
+        words = (*environment, sys.executable, "-m", "palm_engine", command, f"portfolio/{trial.name}", *options)
         return json.loads(namespace.cluster.run(*words, "-n", namespace.name, "-o", "json").stdout)
 
     spec = {
         "objectives": [{"name": x, "builtin": {"name": "regex", "options": {"pattern": x, "count": 4}}} for x in "ab"],
         "training": {"oracle": "none"},
-        "serving": {"router": {"pod": {"resources": {"requests": {"cpu": "1m"}}}}},
+        "serving": {"router": {"pod": {"resources": {"requests": {"cpu": "1m"}}}}, "log": {"rate": 1}},
+        "storage": storage,
     }
     namespace.apply(portfolio(trial.name, spec | month("May", "aaaa", "bbbb")) | {"apiVersion": "palm.dev/v1beta1"})
     assert trial.ready()["release"] == "1"
@@ -108,8 +124,9 @@ def test_a_worse_release_is_held_and_explained_until_the_manifest_names_it(trial
     assert trial.ready()["release"] == "2"
     assert answer() == ("2", "b")
 
-    assert palm("gc", "--store", namespace.store, "--keep", "1", "--yes")["releases"] == [1]
-    assert not [file for file in namespace.store.rglob("*.json") if b"in May" in file.read_bytes()]
+    assert palm("gc", *store_options, "--keep", "1", "--yes")["releases"] == [1]
+    logged = ("traffic", *store_options, "--score", "0")
+    namespace.wait(lambda: palm(*logged)["preferences"]["answers"] == 3, "the log's three answers", PATIENCE, 5)
 
 
 @side_by_side

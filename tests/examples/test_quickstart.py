@@ -86,7 +86,9 @@ def test_the_rewards_pay_for_no_obvious_shortcut(answer, encouraging, cautious):
     assert rewards["encouraging"](*asked) + rewards["cautious"](*asked) == [encouraging, cautious]
 
 
-@pytest.mark.parametrize("name", ["quickstart", "chat"])
+@pytest.mark.parametrize("name", sorted(file.stem for file in EXAMPLES.glob("*.yaml")))
 def test_the_manifest_is_valid_as_it_stands(name, tmp_path, capsys):
     assert main(["validate", str(EXAMPLES / f"{name}.yaml"), "--store", str(tmp_path)]) == 0
-    assert f"{name} is valid" in capsys.readouterr().out
+    out, errors = capsys.readouterr()
+    assert f"{name} is valid" in out
+    assert "warning" not in f"{out}{errors}".lower()
