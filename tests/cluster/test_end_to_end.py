@@ -175,8 +175,13 @@ def test_prometheus_scrapes_operator_and_router_and_every_dashboard_query_has_da
         rules = [rule for group in ask("rules")["groups"] for rule in group["rules"]]
         assert {rule["health"] for rule in rules} == {"ok"}
         alerted_on = {name for rule in rules for name in re.findall(r"palm_\w+", rule["query"])}
-        # These exist only while a run trains, and only in a release for some namespaces.
-        assert alerted_on - set(ask("label/__name__/values")) <= {"palm_run_step", "palm_operator_namespace_served"}
+        # These need a state that this Portfolio is not in, so other tests see them.
+        assert alerted_on - set(ask("label/__name__/values")) <= {
+            "palm_run_step",  # test_monitoring.py
+            "palm_operator_namespace_served",  # test_faults_operator.py
+            "palm_portfolio_release_held",  # test_gitops.py
+            "palm_router_canary_fallbacks_total",  # tests/serving/test_canary.py
+        }
 
         space.delete("portfolio", "tiny")
         space.wait(lambda: not values(f'{{job="palm-operator",{ours}}}'), "the deleted Portfolio's series to go")

@@ -61,7 +61,7 @@ def test_an_autoscalers_target_and_replicas_outlast_a_selection_in_both_modes(tr
 
 @side_by_side
 def test_a_worse_release_is_held_and_explained_until_the_manifest_names_it(trial, release):
-    hold_name_and_clean(trial, {}, "--store", trial.namespace.store)
+    hold_name_and_clean(trial, release, {}, "--store", trial.namespace.store)
     assert not [file for file in trial.namespace.store.rglob("*.json") if b"in May" in file.read_bytes()]
 
 
@@ -70,11 +70,11 @@ def test_releases_and_the_log_work_in_a_bucket_too(trial, release):
     with trial.namespace.cluster.bucket("team") as variables:
         trial.namespace.apply(core("Secret", "bucket", stringData=variables))
         storage = {"url": "s3://team/store", "credentialsSecret": "bucket"}
-        hold_name_and_clean(trial, storage, **variables)
+        hold_name_and_clean(trial, release, storage, **variables)
     assert not list(trial.namespace.store.glob("re*"))
 
 
-def hold_name_and_clean(trial, storage, *store_options, **variables):
+def hold_name_and_clean(trial, release, storage, *store_options, **variables):
     """Its policies are hosted, so every worker is the real one."""
     namespace, source = trial.namespace, (Path(__file__).parent / "stand_ins/provider.py").read_text()
     namespace.start_pod("provider", trial.image, "python", "-c", source, "sk-acme")
@@ -112,6 +112,9 @@ def hold_name_and_clean(trial, storage, *store_options, **variables):
     status = trial.until(lambda status: holds(status, "ReleaseHeld", "Worse") and holds(status, "Ready"), "a hold")
     assert "b goes from 1 to 0.25" in status["message"]
     assert "set serving.release: 2" in trial.wait(lambda: trial.events("ReleaseHeld"), "an event")[0]
+    labels = f'namespace="{namespace.name}",portfolio="{trial.name}",reason="Worse",release="2"'
+    series, metrics = f"palm_portfolio_release_held{{{labels}}} 1.0", f"{release.url()}/metrics"
+    trial.wait(lambda: series in httpx.get(metrics, timeout=60).text, "the series that the alert reads")
     assert "1 (2 held)" in namespace.kubectl("get", "portfolios").stdout
     assert answer() == ("1", "bbbb")
     assert [each["state"] for each in palm("releases")["releases"]] == ["serving", "held"]
