@@ -153,6 +153,8 @@ def test_prometheus_scrapes_operator_and_router_and_every_dashboard_query_has_da
         def without_data():
             for objective in ("early", "late"):
                 list(_ask(client, f"{objective}=1", stream=True).parse())
+            with pytest.raises(openai.AuthenticationError):
+                _ask(client.with_options(api_key="another"), "tiny")
             return [query for query in queries if not any(math.isfinite(value) for value in values(query))]
 
         space.wait(lambda: values('sum(up{job=~"palm-(operator|router)"})') == [2], "both targets")
