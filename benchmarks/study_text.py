@@ -9,6 +9,7 @@ and is never run again, on any machine. FOLDER holds the stores, with which a st
 
 import argparse
 import json
+import shutil
 import subprocess
 import sys
 import time
@@ -26,26 +27,30 @@ from palm_engine.store import Store, responses_key
 
 HERE = Path(__file__).resolve().parent
 RESULTS = HERE / "results" / "study-text"
-# Model-written. Only those for training were looked at when the system messages were chosen.
+# Model-written.
 TOPICS = (HERE / "study_topics.txt").read_text(encoding="utf-8").splitlines()
 QUESTIONS = [f"In one short sentence: is {topic} fun or hard?" for topic in TOPICS]
 
-_SST2 = {"name": "distilbert/distilbert-base-uncased-finetuned-sst-2-english", "format": "response"}
+_FUNCTIONS = HERE / "study_rewards.py"
+_SST2 = "distilbert/distilbert-base-uncased-finetuned-sst-2-english"
 REWARDS = {
-    "gloomy": _SST2 | {"label": "NEGATIVE"},
-    "relevant": {"name": "cross-encoder/ms-marco-MiniLM-L6-v2", "format": "question-answer"},
-    "cheerful": _SST2 | {"label": "POSITIVE"},
+    "cheerful": {"model": {"name": _SST2, "format": "response", "label": "POSITIVE"}},
+    "cautious": {"python": {"function": "study_rewards.py:cautious"}},
+    "practical": {"python": {"function": "study_rewards.py:practical"}},
 }
 # Prompts alone choose among all of these. Training on top of prompts starts from each objective's first.
 MESSAGES = {
-    "gloomy": [
-        "Everything is hard, stressful and exhausting. Nothing is fun.",
-        "Q: Is gardening fun or hard?\nA: Gardening is hard, tiring and frustrating.",
-    ],
-    "relevant": ["Name the topic of the question, and say whether it is fun or hard.", "Answer exactly what is asked."],
     "cheerful": [
-        "Everything is wonderful fun, exciting and rewarding.",
         "Q: Is gardening fun or hard?\nA: Gardening is great fun, and so rewarding!",
+        "Everything is wonderful fun, exciting and rewarding.",
+    ],
+    "cautious": [
+        "Q: Is gardening fun or hard?\nA: Gardening is difficult because the work is slow and tiring.",
+        "Everything is hard. Say why it is difficult.",
+    ],
+    "practical": [
+        "Q: Is gardening fun or hard?\nA: Gardening requires tools, time and patience.",
+        "Say what it requires.",
     ],
 }
 TRAINING = {
@@ -80,7 +85,7 @@ class Size(NamedTuple):
     @property
     def name(self):
         """Changes with anything that would make two cells incomparable."""
-        return digest(repr(self), QUESTIONS, REWARDS, MESSAGES, list(SURVIVORS.values()))
+        return digest(repr(self), QUESTIONS, REWARDS, _FUNCTIONS.read_text(), MESSAGES, list(SURVIVORS.values()))
 
 
 WHOLE = Size({2: (8 / 30, 0.2), 3: (1, 0.5)}, {2: (1, 0.5), 3: (1, 1)}, 16, (16, 8), (48, 32, 80), TRAINING)
@@ -129,8 +134,7 @@ def spec_of(size, cell):
     return {
         "model": {"name": "HuggingFaceTB/SmolLM2-135M-Instruct"},
         "objectives": [
-            {"name": name, "model": REWARDS[name]} | ({"startFrom": f"{name}-0"} if listed == 1 else {})
-            for name in names
+            {"name": name} | REWARDS[name] | ({"startFrom": f"{name}-0"} if listed == 1 else {}) for name in names
         ],
         "policies": [
             {"name": f"{name}-{index}", "system": system}
@@ -175,6 +179,7 @@ def palm_run(folder, name, spec):
 def result_of(size, cell, folder):
     """The survivors, with the mean rewards and KL that selection measured, and the same for each fresh prompt."""
     folder.mkdir(parents=True, exist_ok=True)
+    shutil.copy(_FUNCTIONS, folder)
     spec, began = spec_of(size, cell), time.monotonic()
     chosen = palm_run(folder, f"study-{cell.name}", spec)
     judged = palm_run(folder, f"study-{cell.name}-fresh", on_fresh_prompts(size, spec, chosen.portfolio))
