@@ -43,6 +43,7 @@ class _Vllm:
     folders: Folders
     log: Path
     port: int = 0
+    name: str = "vLLM"
     child: Child | None = None
     log_start: int = 0
     ready: bool = False
@@ -52,10 +53,6 @@ class _Vllm:
     @property
     def policies(self) -> tuple[str, ...]:
         return self.placement.server.policies
-
-    @property
-    def name(self) -> str:
-        return f"vLLM for {', '.join(self.policies)}"
 
     def command(self, spec: PortfolioSpec, port: int) -> list[str]:
         return vllm_command(self.placement.server, spec, self.folders, _LOOPBACK, port, sys.executable)
@@ -122,6 +119,9 @@ class Supervisor:
             vllm.port = free_port(_LOOPBACK)
         endpoints = {policy: f"http://{_LOOPBACK}:{v.port}" for v in wanted for policy in v.policies}
         routes = deployed.routes(name, endpoints, f"{store.url}/{log_key(store.owner)}")
+        names = {policy.id: policy.name for policy in routes.all_policies}
+        for vllm in wanted:
+            vllm.name = f"vLLM for {', '.join(names.get(policy) or policy for policy in vllm.policies)}"
         if self._router is None:
             self._start_router(routes)
             # Before any time is spent on vLLM.

@@ -102,8 +102,8 @@ def sigterm_ends_an_answer_that_outlasts_the_drain(served, client, policy):
         server.terminate()
         with pytest.raises(openai.APIError, match="Policy mostly-a went away before it finished"):
             list(stream)
-    served.wait_for(f"vLLM for {policy} stopped: it was sent SIGTERM")
-    served.wait_for(f"Starting vLLM for {policy}")
+    served.wait_for("vLLM for mostly-a stopped: it was sent SIGTERM")
+    served.wait_for("Starting vLLM for mostly-a")
 
 
 def test_each_route_is_answered_by_its_own_weights_in_both_modes_and_between_them(portfolio):

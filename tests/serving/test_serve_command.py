@@ -132,8 +132,8 @@ def test_it_follows_a_later_run_and_outlives_bad_edits_and_a_dead_server(manifes
         policy = answering(client, "a=1")
         [server] = [c for c in running(served.descendants()) if "python" in c.name() and policy in str(c.cmdline())]
         server.kill()
-        served.wait_for(f"vLLM for {policy} stopped: it was killed")
-        served.wait_for(f"vLLM for {policy} is ready")
+        served.wait_for("vLLM for mostly-a stopped: it was killed")
+        served.wait_for("vLLM for mostly-a is ready")
         assert answering(client, "a=1") == policy
 
 
@@ -211,7 +211,7 @@ def test_an_idle_server_is_stopped_until_a_request_wants_it(manifest, env):
 @pytest.mark.slow
 def test_a_server_that_cannot_start_is_named_with_its_cause(manifest, env):
     with palm_serve(write(manifest, extraArgs=["--crash"]), env=env) as served:
-        served.wait_for(r"^palm: vLLM for p\w+ stopped: MemoryError: the model does not fit$")
+        served.wait_for(r"^palm: vLLM for (mostly-[ab]|balanced) stopped: MemoryError: the model does not fit$")
         assert "Traceback" in Path(served.wait_for("Its log is (.*)")[1]).read_text()
         assert served.process.wait(30) == 1
 
