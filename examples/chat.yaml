@@ -11,7 +11,7 @@ spec:
     - name: brevity
       builtin: {name: brevity}
     - name: detail
-      builtin: {name: detail}
+      builtin: {name: detail, options: {truncatedFactor: 0.75}}  # or it learns never to stop
   prompts:
     train:
       - file: chat-prompts.txt
@@ -31,7 +31,7 @@ spec:
     steps: 12
     promptsPerStep: 4
     groupSize: 4
-    maxTokens: 44
+    maxTokens: 64
     temperature: 0.8
     topK: 20
     learningRate: 0.002

@@ -19,7 +19,7 @@ spec:
     - name: brevity
       builtin: {name: brevity}
     - name: detail
-      builtin: {name: detail}
+      builtin: {name: detail, options: {truncatedFactor: 0.75}}  # or it learns never to stop
 
   # System messages that compete with the trained policies, so that you see what training buys. To train on top of
   # one, add `startFrom: terse` to its objective.
@@ -86,7 +86,7 @@ spec:
     steps: 40
     promptsPerStep: 4
     groupSize: 4
-    maxTokens: 44
+    maxTokens: 64
     temperature: 0.8
     topK: 20
     learningRate: 0.001

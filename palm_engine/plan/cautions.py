@@ -71,8 +71,8 @@ def _on_endless_answers(outcome: Outcome) -> Iterator[str]:
         first, *others = endless
         yield (
             f"Survivor {first.label} reaches the token limit in {first.measurement.truncated:.0%} of its answers, so "
-            f"no reward has seen how they end.{_likewise(others)} Raise training.maxTokens, or limit max_tokens in "
-            "requests."
+            f"no reward has seen how they end.{_likewise(others)} Raise training.maxTokens; if a reward grows with "
+            "length, have it pay less for a truncated answer instead, as detail does with truncatedFactor: 0.75."
         )
 
 

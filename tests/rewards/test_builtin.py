@@ -47,6 +47,12 @@ def test_brevity_and_detail_conflict(builtin):
     assert long > 2 * short
 
 
+def test_detail_pays_less_for_a_truncated_answer_only_when_asked(builtin):
+    whole, cut, asked = batch_of(LONG), batch_of(LONG, truncated=True), builtin("detail", truncatedFactor=0.75)
+    assert builtin("detail")(cut) == builtin("detail")(whole) == asked(whole)
+    assert asked(cut) == [pytest.approx(0.75 * asked(whole)[0])]
+
+
 @pytest.mark.parametrize(
     "worse", ["Blue light.", "The sky is blue because air scatters", "I am sorry, I cannot help with that."]
 )
