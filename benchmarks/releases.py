@@ -25,6 +25,7 @@ from palm_engine.records.outcome import Outcome
 from palm_engine.records.standing import Standing
 from palm_engine.runtime.project import Project
 from palm_engine.store import model_key, responses_key, result_key
+from palm_engine.store.needs import Needed, record_needs
 from tests.manifests import spec_document, write_manifest
 from tests.plans import carry_out
 
@@ -92,6 +93,8 @@ def fill(project, releases):
             store.write_bytes(f"policies/{policy.id}/recipe.json", f'{{"names": {names.model_dump_json()}}}'.encode())
             with store.new_folder(model_key(policy.id)) as folder:
                 (folder / "adapter_model.safetensors").write_bytes(b"parameters")
+    # As a run does. Without it, `palm gc` cannot tell that no work is in progress, and removes none.
+    record_needs(store, "work", Needed())
     project.releases.write_standing(Standing(serving=releases, served=[releases], newest=releases))
 
 

@@ -18,13 +18,16 @@ spec:
   objectives:
     - name: brevity
       builtin: {name: brevity}
+      startFrom: terse  # train on top of this system message, so that GRPO learns only the rest
     - name: detail
       builtin: {name: detail, options: {truncatedFactor: 0.75}}  # or it learns never to stop
+      startFrom: explaining
 
-  # System messages that compete with the trained policies, so that you see what training buys. To train on top of
-  # one, add `startFrom: terse` to its objective.
-  # policies:
-  #   - {name: terse, system: Answer in as few words as you can.}
+  # Your best system message for each objective. They also compete with the trained policies, so that you see what
+  # training buys. In docs/benchmarks/study.md, a joint run on top of such messages came closest to the best policies.
+  policies:
+    - {name: terse, system: Answer in as few words as you can.}
+    - {name: explaining, system: "Explain the causes, with precise details and examples."}
 
   # Use hundreds of your own:
   #   - file: prompts.jsonl

@@ -28,7 +28,7 @@ def test_init_writes_a_valid_manifest_and_never_overwrites(tmp_path, monkeypatch
     monkeypatch.chdir(tmp_path)
     assert main(["init"]) == 0
     assert main(["validate", "portfolio.yaml"]) == 0
-    assert "It costs 1 joint run of 40 steps, and 6 evaluations" in capsys.readouterr().out
+    assert "It costs 1 joint run of 40 steps, and 8 evaluations" in capsys.readouterr().out
     assert main(["prompts", "portfolio.yaml"]) == 0
     assert capsys.readouterr().err == ""
     (tmp_path / "portfolio.yaml").write_text("mine")
