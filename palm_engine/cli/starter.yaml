@@ -101,7 +101,7 @@ spec:
 
   # Which policies survive. Changing this trains nothing. Or ask for a gap: {epsilon: 0.05}
   selection:
-    maxPolicies: 3
+    maxPolicies: 2
     # bound: {target: 0.1}  # evaluate in rounds until the gap bound is this small; it takes hundreds of prompts
     # floors: [{objective: detail, base: true}]  # no survivor may be worse at this than the base model
 
