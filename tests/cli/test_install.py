@@ -117,7 +117,7 @@ def test_the_wheel_goes_from_init_to_an_answer_as_the_readme_has_it(tmp_path, re
 
     outcome = finished.load(manifest, None).outcome
     assert [policy.origin for policy in outcome.pool if policy.weight] == ["joint"] * 5
-    assert {policy.name for policy in outcome.pool if not policy.weight} == {"terse", "explaining"}
+    assert {policy.id for policy in outcome.pool if not policy.weight} == {"terse", "explaining"}
     assert (tmp_path / ".palm/portfolios/my-portfolio/report.html").is_file()
 
     output = {"stdout": subprocess.PIPE, "stderr": subprocess.STDOUT, "text": True}
