@@ -149,6 +149,9 @@ def test_each_route_is_answered_by_its_own_weights_in_both_modes_and_between_the
         served.url()
         sigterm_ends_an_answer_that_outlasts_the_drain(served, client, expected["a=1"])
 
+        # It is killed while that server loads again. A child's watcher starts a moment after the child.
+        eventually(lambda: len(served.servers()) == 2)
+        eventually(lambda: 2 * sum(child.name() == "sh" for child in served.children()) == len(served.children()))
         children = served.descendants()
         served.process.kill()
         eventually(lambda: not running(children))
