@@ -24,7 +24,7 @@ spec:
       startFrom: explaining
 
   # Your best system message for each objective. They also compete with the trained policies, so that you see what
-  # training buys. In docs/benchmarks/study.md, a joint run on top of such messages came closest to the best policies.
+  # training buys. A joint run on top of them did best in docs/benchmarks/study-text.md.
   policies:
     - {name: terse, system: Answer in as few words as you can.}
     - {name: explaining, system: "Explain the causes, with precise details and examples."}
