@@ -132,8 +132,8 @@ def test_a_server_that_cannot_load_is_not_ready_and_its_last_words_show(trial, r
     trial.order({"vllm": "crash"})
     secret = {"name": "keys", "key": "mine"}
     trial.create(search=ONE, serving={"enabled": True, "apiKeySecret": secret})
-    trial.until(lambda status: "the adapter failed to load" in status["message"], "the crash")
-    assert holds(trial.status(), "Stalled", "CrashLooping")
+    status = trial.until(lambda status: "the adapter failed to load" in status["message"], "the crash")
+    assert holds(status, "Stalled", "CrashLooping")
 
     trial.order({})
     trial.namespace.kubectl("delete", "pods", "-l", "app.kubernetes.io/component=vllm", "--wait=false")

@@ -84,6 +84,15 @@ def test_a_warning_about_a_pod_stalls_only_where_something_is_missing(warning, e
     assert verdicts(JOB, pod_of(JOB), warnings={"pod": warning}) == expected("PodCannotStart")
 
 
+@pytest.mark.parametrize("created", [1, 2, 3])
+def test_a_crash_shows_before_a_missing_volume_whichever_pod_is_older(created):
+    router = Pod(name="router", uid="router", created=2)
+    server = Pod(name="vllm", created=created, waiting=(Waiting("CrashLoopBackOff", last_exit=Exit(1)),))
+    warnings = {"router": 'secret "keys" not found'}
+    assert verdicts(router, warnings=warnings) == stall("PodCannotStart")
+    assert verdicts(router, server, warnings=warnings) == stall("CrashLooping")
+
+
 def test_a_quota_that_its_own_jobs_use_up_is_a_wait():
     warnings = {JOB.uid: "exceeded quota: gpus"}
     assert verdicts(JOB, OTHER, RUNNING, warnings=warnings) == ("QuotaExceeded", None, None)

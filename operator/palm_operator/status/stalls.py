@@ -87,9 +87,9 @@ def queued(seen: Snapshot) -> list[Job]:
 def _troubles(seen: Snapshot) -> Iterator[_Trouble]:
     pods = seen.pods_by_job()
     worked = _last_work(seen, pods)
-    found = [
-        _of_pod(pod, seen, worked) for pod in sorted(seen.pods, key=lambda pod: (pod.created, pod.name)) if pod.is_live
-    ]
+    # One trouble shows at a time. A failing container may hold a GPU, so it comes before a pod that is held up.
+    in_order = sorted(seen.pods, key=lambda pod: (not _cannot_run(pod), pod.created, pod.name))
+    found = [_of_pod(pod, seen, worked) for pod in in_order if pod.is_live]
     found += [_of_job(job, pods[job.uid], seen, worked) for job in seen.jobs]
     found += [_of_deployment(each, seen) for each in seen.deployments if not each.deleted]
     return filter(None, found)
