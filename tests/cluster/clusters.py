@@ -13,7 +13,7 @@ from pathlib import Path
 
 import pytest
 
-from tests.cluster.tunnel import tunnel
+from tests.cluster.tunnel import accepts, tunnel
 from tests.tools import require, unavailable
 
 ROOT = Path(__file__).resolve().parents[2]
@@ -177,8 +177,14 @@ class OwnCluster(Cluster):
         return folder, [volume], {"volumeName": name, "storageClassName": ""}
 
     def reach(self, namespace, service, port):
-        """A context with a loopback port. Connections go through kube-proxy, as those of a pod would."""
-        return tunnel(self._network, (self.get("service", service, "-n", namespace)["spec"]["clusterIP"], port))
+        """A context with a loopback port. Connections go through kube-proxy, as those of a pod would.
+
+        kube-proxy routes to a pod up to a few seconds after it is ready, so this waits for the first connection. No
+        later one is tried twice.
+        """
+        address = (self.get("service", service, "-n", namespace)["spec"]["clusterIP"], port)
+        wait(lambda: accepts(self._network, address), f"a route to Service {service}", 120, 0.1)
+        return tunnel(self._network, address)
 
     def kill_api_server(self):
         """SIGKILL the API server, and return once the next one answers."""

@@ -35,7 +35,11 @@ def traffic(url):
 
     def call():
         for model in itertools.cycle(("a=1,b=0", "a=1,b=1", "a=0,b=1")):
-            answers.append(ask(url, model))
+            try:
+                answers.append(ask(url, model))
+            except httpx.HTTPError as error:
+                error.add_note(f"at {datetime.now():%T.%f}, after {len(answers)} answers")
+                raise
             if done.wait(0.05):
                 return
 

@@ -6,6 +6,7 @@ import os
 import socket
 import socketserver
 import threading
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 _CLONE_NEWNET = 0x40000000
@@ -30,6 +31,17 @@ def tunnel(network, address):
             yield server.server_address[1]
         finally:
             server.shutdown()
+
+
+def accepts(network, address):
+    def connect():
+        _enter(network)
+        with contextlib.suppress(OSError), socket.create_connection(address, timeout=1):
+            return True
+        return False
+
+    with ThreadPoolExecutor(1) as thread:
+        return thread.submit(connect).result()
 
 
 def _enter(network):
